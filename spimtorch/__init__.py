@@ -1,0 +1,23 @@
+"""Low-rank Ising models, H = -1/2 Σ λ_k (ξ_k·σ)², and the optics that evaluate them."""
+
+from typing import TYPE_CHECKING
+
+from spimtorch.lazy import lazy_attributes
+
+__version__ = "0.1.0"
+__all__ = ["MulticomponentHamiltonian", "load", "sample", "save"]
+
+if TYPE_CHECKING:
+    from spimtorch.models import MulticomponentHamiltonian, load, save
+    from spimtorch.sampling import sample
+
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "MulticomponentHamiltonian": "models",
+        "load": "models",
+        "save": "models",
+        "sample": "sampling",
+        **dict.fromkeys(["data", "learning", "models", "sampling"]),
+    },
+)

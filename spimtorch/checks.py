@@ -1,0 +1,53 @@
+"""Argument checks whose messages name the cause."""
+
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def check_seed(seed: object) -> int:
+    """Return `seed` as an int, if it fits the generators' 64-bit key."""
+    value = check_count("seed", seed, minimum=0)
+    if value >= 2**64:
+        raise ValueError(f"seed must be below 2**64, got {value}")
+    return value
+
+
+def check_finite(name: str, values: Tensor) -> None:
+    """Refuse NaN and infinite entries, naming the first."""
+    if values.is_meta or values.detach().sum().isfinite():  # one pass, with no temporary
+        return
+    bad = (~values.isfinite()).nonzero()
+    if len(bad):
+        index = bad[0].tolist()
+        value = values[tuple(index)].item()
+        raise ValueError(f"{name} must be finite, but holds {value} (NaN or infinite) at {index}")
+
+
+def check_spins(spins: Tensor, num_spins: int, name: str = "spins") -> None:
+    """Require a tensor of shape [..., num_spins] that holds only -1 and +1."""
+    if not isinstance(spins, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(spins).__name__}")
+    if spins.ndim == 0 or spins.shape[-1] != num_spins:
+        raise ValueError(
+            f"{name} must have shape [..., {num_spins}], one entry a spin, got {list(spins.shape)}"
+        )
+    if spins.is_meta:
+        return
+    values = spins.detach()
+    wrong = values != 1
+    if values.dtype.is_signed:
+        wrong &= values != -1
+    if wrong.any():
+        binary = bool(((values == 0) | (values == 1)).all())
+        hint = "; these look like 0/1 values, so pass 2 * x - 1" if binary else ""
+        first = values.flatten()[wrong.flatten().to(torch.uint8).argmax()].item()
+        raise ValueError(f"{name} must be -1 or +1, got {first}{hint}")

@@ -1,0 +1,1 @@
+"""The `spimtorch` command: one module a subcommand."""

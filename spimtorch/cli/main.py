@@ -1,0 +1,69 @@
+"""Dispatch to a subcommand, and turn bad input into one line on standard error.
+
+A subcommand is a module with `configure(parser)` and `run(arguments) -> int`. It imports torch
+inside `run`, so that help answers at once.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from spimtorch import __version__
+
+COMMANDS = {
+    "train": "train a low-rank Boltzmann machine",
+    "sample": "draw samples from a saved model",
+    "evaluate": "score a saved model",
+    "solve": "solve a knapsack, partition, Max-Cut, QUBO or Ising problem",
+    "report": "tabulate and plot the runs of a sweep",
+}
+EXAMPLES = """\
+examples:
+  spimtorch train                          a digit classifier, on the data that ships with it
+  spimtorch train -m model.rank=10,20,50   a sweep over the rank
+  spimtorch sample RUN/model.safetensors
+  spimtorch evaluate RUN/model.safetensors optics=paper
+  spimtorch solve items.csv --capacity 80
+  spimtorch report SWEEP
+
+'spimtorch COMMAND --help' describes a command. SPIMTORCH_DEBUG=1 shows tracebacks."""
+USER_ERRORS = (ValueError, OSError, FloatingPointError, MemoryError, ModuleNotFoundError)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    commands = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="spimtorch",
+        usage="spimtorch [-h] [--version] COMMAND ...",
+        description=f"Low-rank Ising models and their optics.\n\ncommands:\n{commands}",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"spimtorch {__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    words = list(sys.argv[1:] if argv is None else argv)
+    name = parser.parse_args(words[:1] or ["--help"]).command
+    try:
+        return _run_command(name, words[1:])
+    except KeyboardInterrupt:
+        print(f"spimtorch {name}: interrupted", file=sys.stderr)
+        return 130
+    except USER_ERRORS as error:
+        if os.environ.get("SPIMTORCH_DEBUG"):
+            raise
+        print(f"spimtorch {name}: error: {str(error) or type(error).__name__}", file=sys.stderr)
+        return 1
+
+
+def _run_command(name: str, words: list[str]) -> int:
+    command = import_module(f"spimtorch.cli.{name}")
+    parser = argparse.ArgumentParser(
+        prog=f"spimtorch {name}",
+        description=command.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    command.configure(parser)
+    return command.run(parser.parse_intermixed_args(words))

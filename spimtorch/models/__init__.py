@@ -1,0 +1,16 @@
+"""Hamiltonians, their conversions and the model file."""
+
+from spimtorch.models.hamiltonian import Decomposition, MulticomponentHamiltonian
+from spimtorch.models.layout import Layout
+from spimtorch.models.restricted import RestrictedBoltzmannMachine
+from spimtorch.models.storage import load, load_metadata, save
+
+__all__ = [
+    "Decomposition",
+    "Layout",
+    "MulticomponentHamiltonian",
+    "RestrictedBoltzmannMachine",
+    "load",
+    "load_metadata",
+    "save",
+]

@@ -1,0 +1,95 @@
+"""A low-rank restricted Boltzmann machine: hidden spins that the optics can run."""
+
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import check_count, check_finite
+from spimtorch.models.hamiltonian import MulticomponentHamiltonian
+
+
+class RestrictedBoltzmannMachine(nn.Module):
+    """H(v, h) = -Σ_r w_r (a_r·v)(c_r·h) - b·v - d·h, with v ∈ {±1}^V and h ∈ {±1}^M.
+
+    Args:
+        weights: w, shape [R].
+        visible_amplitudes: a, shape [R, V].
+        hidden_amplitudes: c, shape [R, M].
+        visible_bias: b, shape [V].
+        hidden_bias: d, shape [M].
+    """
+
+    def __init__(
+        self,
+        weights: Tensor,
+        visible_amplitudes: Tensor,
+        hidden_amplitudes: Tensor,
+        visible_bias: Tensor,
+        hidden_bias: Tensor,
+    ) -> None:
+        super().__init__()
+        given = weights, visible_amplitudes, hidden_amplitudes, visible_bias, hidden_bias
+        rank, visible, hidden = weights.numel(), visible_bias.numel(), hidden_bias.numel()
+        shapes = [list(tensor.shape) for tensor in given]
+        if shapes != [[rank], [rank, visible], [rank, hidden], [visible], [hidden]]:
+            raise ValueError(f"expected shapes [R], [R, V], [R, M], [V] and [M], got {shapes}")
+        check_count("rank", rank)
+        (
+            self.weights,
+            self.visible_amplitudes,
+            self.hidden_amplitudes,
+            self.visible_bias,
+            self.hidden_bias,
+        ) = (nn.Parameter(tensor.detach().clone()) for tensor in given)
+        for name, values in self.named_parameters():
+            check_finite(name, values)
+
+    @classmethod
+    def from_hamiltonian(
+        cls, hamiltonian: MulticomponentHamiltonian, visible: int
+    ) -> "RestrictedBoltzmannMachine":
+        """The inverse of `to_hamiltonian`; the first `visible` spins are the visible ones."""
+        weights, amplitudes, bias = hamiltonian.weights, hamiltonian.amplitudes, hamiltonian.bias
+        a, c = amplitudes[::2, :visible], amplitudes[::2, visible:]
+        if not (
+            torch.equal(weights[1::2], -weights[::2])
+            and torch.equal(amplitudes[1::2], torch.cat([a, -c], dim=1))
+        ):
+            raise ValueError("the components are not the pairs of a restricted Boltzmann machine")
+        bias = torch.zeros_like(amplitudes[0]) if bias is None else bias
+        return cls(2 * weights[::2], a, c, bias[:visible], bias[visible:])
+
+    def to_hamiltonian(self) -> MulticomponentHamiltonian:
+        """The same energies on the spins (v, h), from K = 2R components.
+
+        (a·v)(c·h) = ((a·v + c·h)² - (a·v - c·h)²) / 4, so components 2r and 2r + 1 are (a_r, ±c_r)
+        with weights ±w_r / 2, and no coupling is left inside a layer. Each part is scaled to a
+        largest entry of 1, which uses the whole range of an amplitude modulator.
+        """
+        parts = self.visible_amplitudes, self.hidden_amplitudes
+        scales = [part.abs().amax(1, keepdim=True) for part in parts]
+        a, c = (p / torch.where(s > 0, s, 1) for p, s in zip(parts, scales, strict=True))
+        weights = self.weights * (scales[0] * scales[1])[:, 0] / 2
+        return MulticomponentHamiltonian(
+            torch.stack([weights, -weights], dim=1).flatten(),
+            torch.stack([torch.cat([a, c], 1), torch.cat([a, -c], 1)], dim=1).flatten(0, 1),
+            torch.cat([self.visible_bias, self.hidden_bias]),
+        )
+
+    def hidden_fields(self, projections: Tensor) -> Tensor:
+        """The fields [..., M] on the hidden spins, from the projections a_r·v [..., R]."""
+        return (projections * self.weights) @ self.hidden_amplitudes + self.hidden_bias
+
+    def visible_fields(self, hidden: Tensor) -> Tensor:
+        """The fields [..., V] on the visible spins, from hidden spins [..., M]."""
+        projections = hidden @ self.hidden_amplitudes.T
+        return (projections * self.weights) @ self.visible_amplitudes + self.visible_bias
+
+    def forward(self, visible: Tensor) -> Tensor:
+        """Free energies F(v) = -log Σ_h exp(-H(v, h)), shape [...], of visible spins [..., V]."""
+        fields = self.hidden_fields(visible @ self.visible_amplitudes.T)
+        return -(visible @ self.visible_bias) - log_2cosh(fields).sum(-1)
+
+
+def log_2cosh(fields: Tensor) -> Tensor:
+    """log Σ_{s=±1} exp(s · field), without overflow."""
+    return nn.functional.softplus(fields, beta=2) * 2 - fields
