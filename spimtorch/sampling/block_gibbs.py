@@ -1,0 +1,42 @@
+"""Block Gibbs sampling of a restricted Boltzmann machine."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from spimtorch.models import RestrictedBoltzmannMachine
+from spimtorch.sampling.chains import Chains, one_hot_winner
+from spimtorch.sampling.kernels.noise import Noise
+
+
+@torch.no_grad()
+def block_gibbs(
+    machine: RestrictedBoltzmannMachine,
+    chains: Chains,
+    sweeps: int = 1,
+    one_hot: Iterable[Iterable[int]] = (),
+) -> Chains:
+    """Draw all hidden spins, then all visible ones, `sweeps` times at T = 1.
+
+    The chains hold the visible spins only. Clamps and groups act as in `Sampler`.
+    """
+    visible, groups = chains.spins, [list(group) for group in one_hot]
+    for step in range(chains.step, chains.step + sweeps):
+        noise = Noise(chains.seed, chains.first_chain, step, visible)
+        hidden = _draw(machine.hidden_fields(visible @ machine.visible_amplitudes.T), noise)
+        fields = machine.visible_fields(hidden)
+        visible = _draw(fields, noise)
+        for members in groups:
+            scores = 2 * fields[:, members] + noise.gumbel(len(fields), len(members))
+            winner = one_hot_winner(scores, chains, members)
+            visible[:, members] = torch.full_like(scores, -1).scatter_(1, winner[:, None], 1)
+        if chains.clamped is not None:
+            visible = torch.where(chains.clamped, chains.spins, visible)
+    return replace(chains, spins=visible, step=chains.step + sweeps)
+
+
+def _draw(fields: Tensor, noise: Noise) -> Tensor:
+    up = 2 * fields > noise.flip_thresholds("heat_bath", *fields.shape)
+    return 2 * up.to(fields.dtype) - 1

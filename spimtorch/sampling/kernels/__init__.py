@@ -1,0 +1,1 @@
+"""Sampling back ends: portable torch, the compiled CPU kernels and Triton."""

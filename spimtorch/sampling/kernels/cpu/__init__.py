@@ -1,0 +1,1 @@
+"""numba kernels. The lanes of a SIMD vector hold one chain each."""

@@ -1,0 +1,283 @@
+"""Parallel persistent Markov chains: `Sampler.init` and `Sampler.step`, or `sample` for both."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from spimtorch.checks import check_count, check_seed, check_spins
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.sampling.chains import Chains, Clamp, clamp_values, one_hot_winner
+from spimtorch.sampling.kernels.backend import Backend, Energy
+from spimtorch.sampling.kernels.noise import Noise
+from spimtorch.sampling.kernels.selection import BACKENDS, choose_backend
+from spimtorch.sampling.moves import Moves, checked_groups
+from spimtorch.sampling.schedules import Temperature, temperature_table
+
+# Sweeps between recomputations of the projections, which bounds their rounding error.
+REFRESH_INTERVAL = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Recorded states: `spins` [records, chains, N] as int8, `energies` [records, chains]."""
+
+    spins: Tensor
+    energies: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Each chain's last state.
+
+    Attributes:
+        spins: [chains, N] of ±1.
+        energies: [chains].
+        state: pass it to `sample` as `chains` to go on.
+        trajectory: the recorded states, or None.
+    """
+
+    spins: Tensor
+    energies: Tensor
+    state: Chains
+    trajectory: Trajectory | None = None
+
+
+class Sampler:
+    """A rule for moving chains towards P(σ) ∝ exp(-H / T). It holds no state of its own.
+
+    Args:
+        rule: "heat_bath" or "metropolis" visit the spins in order, once a sweep. "multi_flip"
+            makes one Metropolis proposal a sweep, which flips each spin at random.
+        one_hot: disjoint groups of indices. A group has exactly one spin at +1 and is redrawn
+            from its conditional distribution at the end of each sweep, whatever the rule.
+        flip_probability: for "multi_flip". The default is 3 / (free spins), at most 1/2.
+        remeasure: for an energy that is measured, read the current state again at each proposal.
+        backend: "auto", "numba", "triton" or "torch".
+    """
+
+    def __init__(
+        self,
+        rule: str = "heat_bath",
+        *,
+        one_hot: Iterable[Iterable[int]] = (),
+        flip_probability: float | None = None,
+        remeasure: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        if backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {', '.join(BACKENDS)}; got {backend!r}")
+        self.moves = Moves(rule, checked_groups(one_hot), flip_probability, remeasure)
+        self.backend = backend
+
+    def init(
+        self,
+        energy: Energy,
+        chains: int | None = None,
+        seed: int = 0,
+        *,
+        initial: Tensor | None = None,
+        clamp: Clamp | None = None,
+        first_chain: int = 0,
+    ) -> Chains:
+        """Start chains from `initial` ([N] or [chains, N]) or from uniform random states.
+
+        `chains` defaults to the rows of `initial` or of `clamp`, else to 256. A plain function
+        as `energy` needs `initial`, which tells N.
+        """
+        size, like = _size_and_type(energy, initial)
+        self.moves.check_size(size)
+        if chains is None:
+            batches = [len(x) for x in (initial, clamp) if isinstance(x, Tensor) and x.ndim == 2]
+            chains = max(batches, default=256)
+        chains, seed = check_count("chains", chains), check_seed(seed)
+        noise = Noise.for_initial_states(seed, check_count("first_chain", first_chain, 0), like)
+        if initial is None:
+            spins = noise.spins(chains, size)
+        elif initial.shape[:-1] in ((), (1,), (chains,)):
+            spins = initial.detach().to(like).expand(chains, size).clone()
+        else:
+            raise ValueError(
+                f"initial must have shape [{size}] or [{chains}, {size}], got {list(initial.shape)}"
+            )
+        clamped = None
+        if clamp is not None:
+            values = clamp_values(clamp, chains, size).to(like)
+            clamped = values != 0
+            spins = torch.where(clamped, values, spins)
+        state = Chains(spins, seed, 0, clamped, first_chain)
+        for group in self.moves.one_hot:
+            _make_one_hot(state, list(group), initial, noise)
+        return state
+
+    def step(
+        self, energy: Energy, chains: Chains, sweeps: int = 1, temperature: Temperature = 1.0
+    ) -> Chains:
+        """The chains after more sweeps; `chains` itself stays as it is.
+
+        This is the inner loop of training: it checks shapes, but reads no value on a GPU.
+        """
+        with torch.no_grad():
+            backend = self._start(energy, chains)
+            for _ in _advance(backend, sweeps, temperature, None):
+                pass
+            return replace(backend.chains, spins=backend.spins(), step=chains.step + sweeps)
+
+    def run(
+        self,
+        energy: Energy,
+        chains: Chains,
+        sweeps: int,
+        temperature: Temperature = 1.0,
+        *,
+        record_every: int | None = None,
+        progress: bool | None = None,
+    ) -> Samples:
+        """`step` with full checks, energies, recording and a progress bar; see `sample`."""
+        check_spins(chains.spins, _size_and_type(energy, None, chains)[0])
+        if isinstance(energy, MulticomponentHamiltonian):
+            energy.check_finite()
+        if record_every is not None:
+            check_count("record_every", record_every)
+        hidden = None if progress is None else not progress
+        bar = tqdm(total=check_count("sweeps", sweeps, 0), unit="sweep", disable=hidden, delay=2)
+        with torch.no_grad(), bar:
+            backend = self._start(energy, chains)
+            records, recorded_energies = [], []
+            for done in _advance(backend, sweeps, temperature, record_every):
+                bar.update(done - bar.n)
+                if record_every and done % record_every == 0:
+                    spins = backend.spins()
+                    records.append(spins.to(torch.int8))
+                    recorded_energies.append(backend.energies(spins))
+            spins = backend.spins()
+            energies = backend.energies(spins)
+        trajectory = None
+        if records:
+            trajectory = Trajectory(torch.stack(records), torch.stack(recorded_energies))
+        elif record_every:
+            trajectory = Trajectory(spins[None][:0].to(torch.int8), energies[None][:0])
+        state = replace(backend.chains, spins=spins, step=chains.step + sweeps)
+        return Samples(spins, energies, state, trajectory)
+
+    def _start(self, energy: Energy, chains: Chains) -> Backend:
+        size, like = _size_and_type(energy, None, chains)
+        shape = chains.spins.shape
+        if len(shape) != 2 or shape[1] != size or shape[0] == 0:
+            raise ValueError(f"the chains must have shape [chains, {size}], got {list(shape)}")
+        clamped = chains.clamped
+        if clamped is not None:
+            if clamped.dtype != torch.bool or clamped.shape not in ((1, size), shape):
+                raise ValueError(f"clamped must be a boolean mask [1, {size}] or {list(shape)}")
+            clamped = clamped.to(like.device)
+        self.moves.check_size(size)
+        chains = replace(chains, spins=chains.spins.detach().to(like), clamped=clamped)
+        return choose_backend(self.backend, energy, self.moves.rule)(energy, chains, self.moves)
+
+
+def sample(
+    energy: Energy,
+    chains: int | Chains | None = None,
+    sweeps: int = 100,
+    temperature: Temperature = 1.0,
+    seed: int = 0,
+    *,
+    rule: str = "heat_bath",
+    initial: Tensor | None = None,
+    clamp: Clamp | None = None,
+    one_hot: Iterable[Iterable[int]] = (),
+    flip_probability: float | None = None,
+    remeasure: bool = False,
+    record_every: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Samples:
+    """Run parallel Markov chains on P(σ) ∝ exp(-H(σ) / T).
+
+    Args:
+        energy: a `MulticomponentHamiltonian`, or any callable from spins to energies.
+        chains: how many to start (256, or the rows of `initial` or `clamp`), or the `state` of
+            an earlier result, which carries its own seed and clamps.
+        temperature: a number, a schedule [sweeps], or [1, chains] or [sweeps, chains].
+            At 0, only moves that lower the energy are taken.
+        initial: starting spins [N] or [chains, N]; uniform random by default.
+        clamp: {index: ±1}, or a tensor [N] or [chains, N] of ±1, with 0 for a free spin.
+        record_every: keep the states after every so many sweeps, in `trajectory`.
+        progress: show a bar after two seconds. By default, only on a terminal.
+
+    `Sampler` describes the other arguments.
+    """
+    sampler = Sampler(
+        rule,
+        one_hot=one_hot,
+        flip_probability=flip_probability,
+        remeasure=remeasure,
+        backend=backend,
+    )
+    if not isinstance(chains, Chains):
+        chains = sampler.init(energy, chains, seed, initial=initial, clamp=clamp)
+    elif initial is not None or clamp is not None:
+        raise ValueError("initial and clamp are for new chains, not for continued ones")
+    return sampler.run(
+        energy, chains, sweeps, temperature, record_every=record_every, progress=progress
+    )
+
+
+def _advance(
+    backend: Backend, sweeps: int, temperature: Temperature, pause_every: int | None
+) -> Iterator[int]:
+    """Sweep in short stretches, yielding the count done. Pauses do not change the result."""
+    spins = backend.chains.spins
+    table = temperature_table(temperature, check_count("sweeps", sweeps, 0), spins)
+    kind = spins.device.type
+    done = 0
+    while done < sweeps:
+        intervals = (REFRESH_INTERVAL, pause_every or sweeps)
+        stop = min(sweeps, *(done + interval - done % interval for interval in intervals))
+        # Mixed-precision products would bias the distribution.
+        mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if mixed else nullcontext():
+            backend.advance(table[done:stop], backend.chains.step + done, done % intervals[0] == 0)
+        done = stop
+        yield done
+
+
+def _size_and_type(
+    energy: Energy, initial: Tensor | None, chains: Chains | None = None
+) -> tuple[int, Tensor]:
+    """N, and a tensor with the dtype and device that the spins should have."""
+    if not callable(energy):
+        raise TypeError(f"energy must be a Hamiltonian or a function, got {type(energy).__name__}")
+    example = initial if chains is None else chains.spins
+    size = getattr(energy, "num_spins", None)
+    if size is None:
+        if not isinstance(example, Tensor) or example.ndim == 0:
+            raise ValueError("an energy without a num_spins attribute needs a tensor of initial spins")
+        size = example.shape[-1]
+    if initial is not None:
+        check_spins(initial, size, "initial")
+    like = next(energy.parameters(), example) if isinstance(energy, nn.Module) else example
+    if like is None or not like.is_floating_point():
+        like = torch.empty(0, device=None if like is None else like.device)
+    return size, like
+
+
+def _make_one_hot(chains: Chains, members: list[int], initial: Tensor | None, noise: Noise) -> None:
+    """Leave one member at +1: the clamped one, else the initial one, else any that is allowed."""
+    values = chains.spins[:, members]
+    name = f"the one_hot group that starts at spin {members[0]}"
+    if initial is not None and ((initial[..., members] > 0).sum(-1) != 1).any():
+        raise ValueError(f"initial must have exactly one +1 in {name}")
+    if chains.clamped is not None and not values.is_meta:
+        clamped = chains.clamped[:, members]
+        on = (clamped & (values > 0)).sum(1)
+        if ((on > 1) | ((on == 0) & clamped.all(1))).any():
+            raise ValueError(f"clamp leaves no state with exactly one +1 in {name}")
+    scores = noise.gumbel(*values.shape)
+    if initial is not None:
+        scores = scores + 100 * values
+    winner = one_hot_winner(scores, chains, members)
+    chains.spins[:, members] = torch.full_like(values, -1).scatter_(1, winner[:, None], 1)

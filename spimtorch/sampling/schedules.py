@@ -1,0 +1,45 @@
+"""Temperatures: one for all, one a sweep, or one a sweep and chain."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spimtorch.checks import check_count
+
+Temperature = float | Sequence[float] | Tensor
+"""A number, a schedule [sweeps], or an array [1, chains] or [sweeps, chains]."""
+
+
+def linear_schedule(start: float, stop: float, sweeps: int) -> Tensor:
+    """Temperatures [sweeps] in equal steps from `start` to `stop`."""
+    return torch.linspace(start, stop, check_count("sweeps", sweeps), dtype=torch.float64)
+
+
+def geometric_schedule(start: float, stop: float, sweeps: int) -> Tensor:
+    """Temperatures [sweeps] in equal ratios from `start` to `stop`."""
+    if not (start > 0 and stop > 0):
+        raise ValueError(f"a geometric schedule needs positive temperatures, got {start}, {stop}")
+    return linear_schedule(math.log(start), math.log(stop), sweeps).exp()
+
+
+def temperature_table(temperature: Temperature, sweeps: int, spins: Tensor) -> Tensor:
+    """Check a temperature and view it as [sweeps, chains], on the device of `spins`."""
+    chains, dtype = len(spins), torch.promote_types(spins.dtype, torch.float32)
+    if isinstance(temperature, int | float) and 0 <= temperature <= torch.finfo(dtype).max:
+        # Filled in place: a copy to a GPU would wait for it.
+        return spins.new_full((), temperature, dtype=dtype).expand(sweeps, chains)
+    table = torch.as_tensor(temperature, dtype=dtype).detach()
+    if not table.is_meta and not (valid := (table >= 0) & table.isfinite()).all():
+        raise ValueError(
+            f"temperature must be finite and not negative, got {table[~valid][0].item():g}"
+        )
+    shape = list(table.shape)
+    table = table.reshape(-1, 1) if table.ndim < 2 else table
+    if table.ndim != 2 or len(table) not in (1, sweeps) or table.shape[1] not in (1, chains):
+        raise ValueError(
+            f"temperature must be a number, a schedule of shape [{sweeps}] (one a sweep), or "
+            f"[1, {chains}] or [{sweeps}, {chains}] (one a chain); got shape {shape}"
+        )
+    return table.to(spins.device).expand(sweeps, chains)
