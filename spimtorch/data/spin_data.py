@@ -1,0 +1,105 @@
+"""A data set as spins, and its batches."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spimtorch.checks import check_count
+from spimtorch.models import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class SpinData:
+    """Three splits, each an int8 tensor [rows, layout.visible] of ±1."""
+
+    train: Tensor
+    validation: Tensor
+    test: Tensor
+    layout: Layout
+
+
+def encode(on: Tensor, labels: Tensor | None, classes: int) -> Tensor:
+    """int8 spins from boolean features [rows, ...], with the one-hot labels appended if given."""
+    bits = on.flatten(1).to(torch.int8)
+    if labels is not None:
+        bits = torch.cat([bits, functional.one_hot(labels.long(), classes).to(torch.int8)], dim=1)
+    return 2 * bits - 1
+
+
+def hold_out(spins: Tensor, fraction: float, name: str) -> tuple[Tensor, Tensor]:
+    """Split off a random `fraction` of the rows: the same rows whatever the run's seed."""
+    if not 0 < fraction < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {fraction}")
+    count = max(1, round(fraction * len(spins)))
+    if count >= len(spins):
+        raise ValueError(f"too few rows: {name}={fraction} leaves none of {len(spins)} to train on")
+    order = torch.from_numpy(np.random.default_rng(0).permutation(len(spins)))
+    return spins[order[count:]], spins[order[:count]]
+
+
+class Batches:
+    """Shuffled batches that depend on (seed, epoch) alone, so that a resumed run sees the same.
+
+    Indexing one tensor costs far less than a DataLoader's call for each row. A last, short batch
+    is left out; with a new order each epoch, no row is left out for good.
+
+    Args:
+        spins: [rows, N].
+        batch_size: rows a step, over all processes.
+        shift: move each image of `layout` by up to this many pixels each way, at random.
+        process, processes: yield only this process's share of every batch.
+    """
+
+    def __init__(
+        self,
+        spins: Tensor,
+        batch_size: int,
+        seed: int = 0,
+        *,
+        layout: Layout | None = None,
+        shift: int = 0,
+        process: int = 0,
+        processes: int = 1,
+    ) -> None:
+        self.spins, self.seed, self.layout, self.epoch = spins, seed, layout, 0
+        self.share = min(check_count("batch_size", batch_size), len(spins)) // processes
+        self.shift = check_count("shift", shift, minimum=0)
+        self.process, self.processes = process, processes
+        if not self.share:
+            raise ValueError(f"a batch must have at least one row for each of {processes} devices")
+        if shift and (layout is None or len(layout.shape) != 2):
+            raise ValueError("shift needs images, but the data has no height and width")
+
+    @property
+    def sampler(self) -> "Batches":
+        """Lightning announces each epoch through `loader.sampler.set_epoch`."""
+        return self
+
+    def set_epoch(self, epoch: int) -> None:
+        """Select the order of the next pass."""
+        self.epoch = epoch
+
+    def __len__(self) -> int:
+        return len(self.spins) // (self.share * self.processes)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        generator = np.random.default_rng([self.seed, self.epoch])
+        shape = len(self), self.processes, self.share
+        order = generator.permutation(len(self.spins))[: np.prod(shape)].reshape(shape)
+        moves = generator.integers(0, 2 * self.shift + 1, (*shape, 2))
+        for rows, move in zip(order[:, self.process], moves[:, self.process], strict=True):
+            batch = self.spins.index_select(0, torch.from_numpy(rows).to(self.spins.device))
+            yield self._shifted(batch, torch.from_numpy(move)) if self.shift else batch
+
+    def _shifted(self, batch: Tensor, corners: Tensor) -> Tensor:
+        assert self.layout is not None
+        features, (height, width) = self.layout.features, self.layout.shape
+        images = batch[:, :features].view(-1, height, width)
+        padded = functional.pad(images, (self.shift,) * 4, value=-1)
+        windows = padded.unfold(1, height, 1).unfold(2, width, 1)
+        batch[:, :features] = windows[torch.arange(len(batch)), *corners.T].flatten(1)
+        return batch
