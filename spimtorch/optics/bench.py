@@ -1,0 +1,72 @@
+"""What a bench is shown, and what it must answer: patterns in, frames out."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """B × K exposures: each of B spin states under each of K amplitude patterns.
+
+    Attributes:
+        amplitudes: [K, N] in [-1, 1]. SLM1 shows the magnitude; the sign flips SLM2's spin.
+        spins: [B, N] of ±1.
+        exposures: [K]. At 1, the reference frame's brightest pixel is just at full scale.
+        phases: [2, K, N] or [2, 1, N], the radians to command for an effective spin of +1 and of
+            -1. They are 0 and π unless they correct a wavefront.
+    """
+
+    amplitudes: Tensor
+    spins: Tensor
+    exposures: Tensor
+    phases: Tensor
+
+    def __post_init__(self) -> None:
+        shapes = [list(x.shape) for x in (self.amplitudes, self.spins, self.exposures, self.phases)]
+        frames, size = shapes[0] if len(shapes[0]) == 2 else (-1, -1)
+        if (
+            shapes[1][1:] != [size]
+            or shapes[2] != [frames]
+            or shapes[3] not in ([2, frames, size], [2, 1, size])
+        ):
+            raise ValueError(
+                "amplitudes, spins, exposures and phases must have shapes [K, N], [B, N], [K] and "
+                f"[2, K or 1, N], got {shapes}"
+            )
+
+    @classmethod
+    def binary(cls, amplitudes: Tensor, spins: Tensor, exposures: Tensor | None = None) -> "Patterns":
+        """Patterns with the plain phases 0 and π, by default at exposure 1."""
+        zeros = torch.zeros_like(amplitudes[:1])
+        exposures = torch.ones_like(amplitudes[:, 0]) if exposures is None else exposures
+        return cls(amplitudes, spins, exposures, torch.stack([zeros, zeros + torch.pi]))
+
+    def signs(self) -> Tensor:
+        """The sign [K, N] of each amplitude, +1 at zero."""
+        return 1 - 2 * (self.amplitudes < 0).to(self.amplitudes.dtype)
+
+    def slm1(self) -> Tensor:
+        """The amplitude [K, N] of each macropixel of SLM1."""
+        return self.amplitudes * self.signs()  # not abs(), whose gradient at zero is zero
+
+    def slm2(self) -> Tensor:
+        """The phase [B, K, N] of each macropixel of SLM2, in radians."""
+        return torch.where(self.spins[:, None] * self.signs() > 0, self.phases[0], self.phases[1])
+
+
+@runtime_checkable
+class Bench(Protocol):
+    """Two modulators and a camera, real or emulated."""
+
+    @property
+    def frame_rate_hz(self) -> float:
+        """Frames a second, set by the slowest device."""
+
+    def capture(self, patterns: Patterns) -> Tensor:
+        """The detector region [B, K, height, width], less its dark level, in full scales."""
+
+    def reference_frame(self) -> Tensor:
+        """The mean frame [height, width] at amplitude 1, phase 0 and exposure 1."""

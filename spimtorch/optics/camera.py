@@ -1,0 +1,91 @@
+"""The camera: where it samples the light, and its noise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.checks import check_count
+from spimtorch.optics.settings import Device, Value, checked_bits, quantise
+
+
+class Camera(Device):
+    """An image sensor in the lens's focal plane.
+
+    Args:
+        detector_pixels: read a square of this many pixels a side around the zero order. None is an
+            ideal point detector.
+        samples_per_pixel: Gauss-Legendre points along each side of a pixel. By default, enough
+            for the finest fringe that the aperture can make.
+        shift_um: misalignment (x, y) of the detector from the zero order.
+        full_well_e: electrons in a pixel at full scale.
+        shot_noise: draw the electrons from a Poisson distribution.
+        read_noise_e: rms Gaussian noise a pixel.
+        saturation: clip at full scale.
+        adc_bits: the depth of the levels from 0 to full scale.
+    """
+
+    pitch_um: Tensor
+    shift_um: Tensor
+    full_well_e: Tensor
+    read_noise_e: Tensor | None
+
+    def __init__(
+        self,
+        pitch_um: Value = 3.45,
+        detector_pixels: int | None = None,
+        samples_per_pixel: int | None = None,
+        shift_um: Value = (0.0, 0.0),
+        full_well_e: Value = 10_700.0,
+        shot_noise: bool = False,
+        read_noise_e: Value | None = None,
+        saturation: bool = False,
+        adc_bits: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.set_value("pitch_um", pitch_um, positive=True)
+        self.set_value("shift_um", shift_um, shape=(2,))
+        self.set_value("full_well_e", full_well_e, positive=True)
+        self.set_value("read_noise_e", read_noise_e, 0, optional=True)
+        counts = {"detector_pixels": detector_pixels, "samples_per_pixel": samples_per_pixel}
+        for name, count in counts.items():
+            if count is not None:
+                check_count(name, count)
+        for name, switch in {"shot_noise": shot_noise, "saturation": saturation}.items():
+            if not isinstance(switch, bool):
+                raise ValueError(f"{name} must be true or false, got {switch!r}")
+        self.detector_pixels, self.samples_per_pixel = detector_pixels, samples_per_pixel
+        self.shot_noise, self.saturation = shot_noise, saturation
+        self.adc_bits = checked_bits("adc_bits", adc_bits)
+
+    def sample_points(self, pixels: int, order: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Coordinates x and y [pixels · order] in µm, and one pixel's weights [order] in µm."""
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        offsets = (np.arange(pixels)[:, None] - (pixels - 1) / 2 + nodes / 2).flatten()
+        points = self.pitch_um * self.pitch_um.new_tensor(offsets)
+        widths = self.pitch_um * self.pitch_um.new_tensor(weights / 2)
+        return points + self.shift_um[0], points + self.shift_um[1], widths
+
+    def forward(self, signal: Tensor, generator: torch.Generator) -> Tensor:
+        """The recorded frames, from the expected ones; both in full scales."""
+        if self.shot_noise:
+            signal = _poisson(signal * self.full_well_e, generator) / self.full_well_e
+        if self.read_noise_e is not None:
+            signal = signal + normal_like(signal, generator) * (self.read_noise_e / self.full_well_e)
+        if self.saturation:
+            signal = signal.clamp(max=1)
+        return quantise(signal, self.adc_bits)
+
+
+def normal_like(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normal draws with the shape, dtype and device of `like`."""
+    draws = torch.randn(like.shape, generator=generator, dtype=like.dtype, device=generator.device)
+    return draws.to(like.device)
+
+
+def _poisson(mean: Tensor, generator: torch.Generator) -> Tensor:
+    """True Poisson counts n, with the gradient of n = mean + z √mean at fixed z."""
+    rate = mean.detach().nan_to_num(0).clamp(0, 1e15)
+    counts = rate if rate.is_meta else torch.poisson(rate.to(generator.device), generator)
+    counts = counts.to(mean.device)
+    slope = 1 + (counts - rate) / (2 * rate.clamp(min=1))
+    return counts + slope * (mean - mean.detach())

@@ -1,0 +1,268 @@
+"""The emulated bench: laser, SLM1, SLM2, Fourier lens and camera."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import check_count, check_seed
+from spimtorch.optics.bench import Patterns
+from spimtorch.optics.camera import Camera, normal_like
+from spimtorch.optics.devices import AmplitudeModulator, Beam, Lens, PhaseModulator
+from spimtorch.optics.grid import EDGES, Grid, neighbours
+from spimtorch.optics.propagation import CHUNK_ELEMENTS, Propagator, axis_kernel, superpose
+from spimtorch.optics.zernike import zernike_basis
+
+
+class _Detector(NamedTuple):
+    """Everything about the detector region that no pattern changes."""
+
+    propagator: Propagator
+    transfer: Tensor  # [regions, macropixels, points²]
+    reference_w: Tensor  # watts on each pixel at amplitude 1 and phase 0
+
+
+class _Modulation(NamedTuple):
+    """What the modulators do, on the grid. A leading 2 is for effective spin +1, then -1."""
+
+    spins: Tensor  # [B, rows, columns]
+    signs: Tensor  # [K, rows, columns]
+    unmodulated: Tensor  # [K, rows, columns]
+    modulated: Tensor  # [2, K, rows, columns]
+    edge_change: Tensor | None  # [2, K, rows, columns], beside an opposite spin
+
+
+class Emulator(nn.Module):
+    """A `Bench` for `num_spins` macropixels that computes the light. Devices default to ideal.
+
+    It is built in float64 and follows `.to(device, dtype)`. Its noise depends on `seed` and on
+    the number of frames captured so far, which `state_dict` keeps.
+    """
+
+    zernike_basis: Tensor | None
+
+    def __init__(
+        self,
+        num_spins: int,
+        *,
+        beam: Beam | None = None,
+        slm1: AmplitudeModulator | None = None,
+        slm2: PhaseModulator | None = None,
+        lens: Lens | None = None,
+        camera: Camera | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.beam, self.lens, self.camera = beam or Beam(), lens or Lens(), camera or Camera()
+        self.slm1, self.slm2 = slm1 or AmplitudeModulator(), slm2 or PhaseModulator()
+        self.double()
+        self.grid = Grid.fit(num_spins, self.slm1, self.slm2)
+        self.seed, self.frames_captured = check_seed(seed), 0
+        macropixel_um = float(self.slm2.pitch_um.detach()) * self.grid.side
+        if self.slm1.shift_um is not None and self.slm1.shift_um.abs().max() > macropixel_um:
+            raise ValueError(f"slm1.shift_um must be within a macropixel, {macropixel_um:g} µm")
+        # The finest fringe in the focal plane has a period of λf / aperture.
+        aperture_um = macropixel_um * max(self.grid.rows, self.grid.columns)
+        fringes = float((self.camera.pitch_um * aperture_um / self._lambda_f_um2()).detach())
+        self.samples_per_pixel = self.camera.samples_per_pixel or math.ceil(1 + 4 * fringes)
+        self.register_buffer("zernike_basis", self._make_zernike_basis(), persistent=False)
+        self._cache: tuple[tuple[object, ...], Tensor, _Detector] | None = None
+
+    @property
+    def frame_rate_hz(self) -> float:
+        """Frames a second: SLM2's refresh rate."""
+        return self.slm2.frame_rate_hz
+
+    def reference_frame(self) -> Tensor:
+        """The noise-free frame [height, width] at amplitude 1, phase 0 and exposure 1."""
+        reference = self._detector().reference_w
+        return reference / reference.max()
+
+    def capture(self, patterns: Patterns, pixels: int | None = None) -> Tensor:
+        """Frames [B, K, height, width] in full scales: the detector region, or `pixels` a side."""
+        patterns, detector = self._placed(patterns), self._detector()
+        like = patterns.exposures.expand(len(patterns.spins), -1)
+        seed = np.random.SeedSequence([self.seed, self.frames_captured]).generate_state(1, np.uint64)
+        generator = torch.Generator(like.device if like.is_cuda else "cpu").manual_seed(int(seed[0]))
+        flicker = None
+        if self.slm2.flicker_rad is not None:
+            flicker = torch.exp(1j * self.slm2.flicker_rad * normal_like(like, generator))
+        if pixels is None:
+            power = self._detector_power(patterns, detector, flicker)
+        else:
+            power = self._image_power(patterns, pixels, flicker)
+        gain = like / detector.reference_w.max()
+        if self.beam.drift is not None:
+            clock = self.frames_captured + np.arange(like.numel()).reshape(like.shape)
+            gain = gain * self.beam.relative_power(clock / self.frame_rate_hz, self.seed)
+        self.frames_captured += like.numel()
+        return self.camera(power * gain[..., None, None], generator)
+
+    def expected_frames(self, patterns: Patterns) -> Tensor:
+        """`capture` without flicker, drift or anything that the camera adds."""
+        patterns, detector = self._placed(patterns), self._detector()
+        gain = patterns.exposures[:, None, None] / detector.reference_w.max()
+        return self._detector_power(patterns, detector, None) * gain
+
+    def field(self, patterns: Patterns) -> Tensor:
+        """The field [B, K, rows, columns] that leaves each pixel of SLM2, in √W/µm."""
+        return self._pixel_field(self._placed(patterns), self._illumination(), None)
+
+    def image(self, patterns: Patterns, pixels: int) -> Tensor:
+        """Watts [B, K, pixels, pixels] on the camera's pixels around the zero order."""
+        return self._image_power(self._placed(patterns), pixels, None)
+
+    def response(self) -> Tensor:
+        """The complex field [N] that each macropixel sends to the middle of the detector."""
+        transfer = self._propagator(1, 1).transfer(self._illumination(), self.grid, edges=False)
+        return transfer[0, : self.grid.size, 0]
+
+    def get_extra_state(self) -> int:
+        return self.frames_captured
+
+    def set_extra_state(self, state: int) -> None:
+        self.frames_captured = state
+
+    def _placed(self, patterns: Patterns) -> Patterns:
+        if patterns.spins.shape[1] != self.grid.size:
+            raise ValueError(
+                f"the emulator was built for {self.grid.size} spins (a bias counts as one), "
+                f"but the patterns have {patterns.spins.shape[1]}"
+            )
+        return Patterns(*(x.to(self.beam.power_mw) for x in vars(patterns).values()))
+
+    def _lambda_f_um2(self) -> Tensor:
+        return self.beam.wavelength_nm * self.lens.focal_length_mm
+
+    def _make_zernike_basis(self) -> Tensor | None:
+        if self.lens.zernike_rad is None:
+            return None
+        x, y = self.grid.pixel_positions(self.lens.zernike_rad)
+        radius = math.hypot(len(x), len(y)) / 2
+        return zernike_basis(len(self.lens.zernike_rad), x / radius, y[:, None] / radius)
+
+    def _illumination(self) -> Tensor:
+        """The beam times the aberrations, on SLM2's pixels."""
+        pitch = self.slm2.pitch_um
+        x, y = self.grid.pixel_positions(pitch)
+        beam = self.beam.amplitude(x * pitch, y * pitch, len(x) * len(y) * pitch.square())
+        if self.lens.zernike_rad is None or self.zernike_basis is None:
+            return torch.complex(beam, torch.zeros_like(beam))
+        phase = torch.tensordot(self.lens.zernike_rad, self.zernike_basis, dims=1)
+        return torch.complex(beam * phase.cos(), beam * phase.sin())
+
+    def _propagator(self, pixels: int, order: int) -> Propagator:
+        pitch, lambda_f = self.slm2.pitch_um, self._lambda_f_um2()
+        active = pitch * self.slm2.fill_factor.sqrt()
+        (x, y), (u, v, widths) = self.grid.pixel_positions(pitch), self.camera.sample_points(pixels, order)
+        along_x = axis_kernel(x * pitch, u, active, lambda_f)
+        return Propagator(along_x, axis_kernel(y * pitch, v, active, lambda_f), widths)
+
+    def _detector(self) -> _Detector:
+        """Cached for as long as no physical value changes or needs a gradient."""
+        tensors = [t for t in (*self.parameters(), *self.buffers()) if t is not self.zernike_basis]
+        learning = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+        if learning or tensors[0].is_meta:
+            return self._make_detector()
+        values = torch.cat([t.detach().flatten() for t in tensors])
+        key = values.dtype, values.device, torch.is_inference_mode_enabled(), self.camera.detector_pixels
+        if self._cache is None or self._cache[0] != key or not torch.equal(self._cache[1], values):
+            self._cache = key, values, self._make_detector()
+        return self._cache[2]
+
+    def _make_detector(self) -> _Detector:
+        pixels = self.camera.detector_pixels
+        propagator = self._propagator(pixels or 1, self.samples_per_pixel if pixels else 1)
+        edges = self.slm2.crosstalk_um is not None
+        transfer = propagator.transfer(self._illumination(), self.grid, edges)
+        lit = self._slm1_amplitudes(self.beam.power_mw.new_ones(1, self.grid.size)).flatten()
+        focal = (lit[:, None] * transfer[0]).sum(0).view(propagator.along_y.shape[1], -1)
+        return _Detector(propagator, transfer, propagator.power(focal))
+
+    def _slm1_amplitudes(self, commanded: Tensor) -> Tensor:
+        return self.slm1(self.grid.arrange(commanded), self.slm2.pitch_um * self.grid.side)
+
+    def _modulation(self, patterns: Patterns) -> _Modulation:
+        amplitudes = self._slm1_amplitudes(patterns.slm1())
+        phases = self.slm2(self.grid.arrange(patterns.phases))
+        modulated = amplitudes * ((1 - self.slm2.unmodulated) * torch.exp(1j * phases))
+        edge_change = None
+        if self.slm2.crosstalk_um is not None:
+            edge_change = modulated * self.slm2.edge_change(phases.flip(0) - phases)
+        spins, signs = (self.grid.arrange(x, 1.0) for x in (patterns.spins, patterns.signs()))
+        return _Modulation(spins, signs, amplitudes * self.slm2.unmodulated, modulated, edge_change)
+
+    def _detector_power(self, patterns: Patterns, detector: _Detector, flicker: Tensor | None) -> Tensor:
+        """Watts [B, K, height, width] on the detector region, without rendering any image."""
+        modulation = self._modulation(patterns)
+        background = modulation.unmodulated.flatten(1).to(detector.transfer.dtype)
+        focal = (background @ detector.transfer[0])[None]
+        for features, weights, region in _linear_terms(modulation):
+            features, weights = features.flatten(1), weights.flatten(2)
+            transfer = detector.transfer[region]
+            if flicker is None:
+                focal = focal + superpose(features, weights.sum(0), transfer)
+            else:
+                up, down = (superpose(features, part, transfer) for part in weights)
+                focal = focal + up + flicker[..., None] * down
+        points = detector.propagator.along_y.shape[1]
+        return detector.propagator.power(focal.unflatten(-1, (points, points)))
+
+    def _pixel_field(self, patterns: Patterns, illumination: Tensor, flicker: Tensor | None) -> Tensor:
+        modulation = self._modulation(patterns)
+        effective = modulation.spins[:, None] * modulation.signs
+        jitter = 1 if flicker is None else flicker[..., None, None]
+        modulated = torch.where(effective > 0, modulation.modulated[0], modulation.modulated[1] * jitter)
+        field = self.grid.expand(modulation.unmodulated + modulated)
+        if modulation.edge_change is not None:
+            change = torch.where(effective > 0, modulation.edge_change[0], modulation.edge_change[1] * jitter)
+            cells = field.unflatten(-1, (-1, self.grid.side)).unflatten(-3, (-1, self.grid.side))
+            for (rows, columns), neighbour in zip(EDGES, neighbours(effective), strict=True):
+                cells[..., rows, :, columns] += (change * (neighbour != effective))[..., None, :, None]
+        return field * illumination
+
+    def _image_power(self, patterns: Patterns, pixels: int, flicker: Tensor | None) -> Tensor:
+        propagator = self._propagator(check_count("pixels", pixels), self.samples_per_pixel)
+        illumination = self._illumination()
+        largest = max(illumination.numel(), propagator.along_x.shape[1] ** 2)
+        step, frames = max(1, CHUNK_ELEMENTS // largest), len(patterns.amplitudes)
+        images = []
+        for b in range(len(patterns.spins)):
+            for start in range(0, frames, step):
+                k = slice(start, start + step)
+                part = replace(
+                    patterns,
+                    amplitudes=patterns.amplitudes[k],
+                    spins=patterns.spins[b : b + 1],
+                    exposures=patterns.exposures[k],
+                    phases=patterns.phases.expand(-1, frames, -1)[:, k],
+                )
+                jitter = None if flicker is None else flicker[b : b + 1, k]
+                field = self._pixel_field(part, illumination, jitter)
+                images.append(propagator.power(propagator(field[0])))
+        return torch.cat(images).unflatten(0, (-1, frames))
+
+
+def _linear_terms(modulation: _Modulation) -> Iterator[tuple[Tensor, Tensor, int]]:
+    """The modulated field as a sum of terms: features of the spins × weights × a region.
+
+    With s = σ · sign(ξ), a macropixel is in state t = ±1 when (1 + t s) / 2 is 1, and its edge
+    meets an opposite spin s' when (1 + t s)(1 - t s') / 4 is. Multiplied out, these are linear in
+    1, σ, σ' and σσ', so all states and components share a few matrix products.
+    """
+    spins, signs = modulation.spins, modulation.signs
+    ones, own = torch.ones_like(spins[:1]), torch.stack([signs, -signs])
+    yield ones, modulation.modulated / 2, 0
+    yield spins, modulation.modulated / 2 * own, 0
+    if modulation.edge_change is None:
+        return
+    change = modulation.edge_change / 4
+    for region, (beside, other) in enumerate(zip(neighbours(spins), neighbours(own), strict=True), 1):
+        yield ones, change, region
+        yield spins, change * own, region
+        yield beside, -change * other, region
+        yield spins * beside, -change * own * other, region

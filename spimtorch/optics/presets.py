@@ -1,0 +1,72 @@
+"""Benches from settings, as in conf/optics. Hydra is not needed to read them."""
+
+import inspect
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from spimtorch.optics.camera import Camera
+from spimtorch.optics.devices import AmplitudeModulator, Beam, Lens, PhaseModulator
+from spimtorch.optics.emulator import Emulator
+
+Settings = str | Mapping[str, Any]
+"""A preset's name, a YAML file's path, or {device: {argument: value}}."""
+
+_DEVICES = {
+    "beam": Beam,
+    "slm1": AmplitudeModulator,
+    "slm2": PhaseModulator,
+    "lens": Lens,
+    "camera": Camera,
+}
+
+
+def build_emulator(num_spins: int, settings: Settings = "ideal", seed: int = 0) -> Emulator:
+    """An emulator from a preset, a YAML file or a mapping. What is not set is ideal.
+
+    As in Hydra, a `defaults` list names presets to start from.
+    """
+    devices = {}
+    for name, arguments in _resolve(settings).items():
+        known = list(inspect.signature(_DEVICES[name]).parameters)
+        for key in arguments.keys() - set(known):
+            raise ValueError(f"unknown key optics.{name}.{key}; the keys are {', '.join(known)}")
+        try:
+            devices[name] = _DEVICES[name](**arguments)
+        except ValueError as error:
+            raise ValueError(f"optics.{name}: {error}") from None
+    return Emulator(num_spins, seed=seed, **devices)
+
+
+def _resolve(settings: Settings) -> dict[str, dict[str, Any]]:
+    given = dict(_read(settings) if isinstance(settings, str) else settings)
+    bases = [_resolve(name) for name in given.pop("defaults", []) if name != "_self_"]
+    for name, arguments in given.items():
+        if name not in _DEVICES:
+            raise ValueError(f"unknown key optics.{name}; the devices are {', '.join(_DEVICES)}")
+        if not isinstance(arguments, Mapping):
+            raise ValueError(f"optics.{name} must map arguments to values, got {arguments!r}")
+    return {
+        name: {key: value for layer in (*bases, given) for key, value in layer.get(name, {}).items()}
+        for name in _DEVICES
+    }
+
+
+def _read(name: str) -> Mapping[str, Any]:
+    folder = resources.files("spimtorch.conf") / "optics"
+    presets = {Path(file.name).stem: file for file in folder.iterdir()}
+    source = presets.get(name, Path(name))
+    if not source.is_file():
+        raise ValueError(
+            f"unknown optics {name!r}: name a preset ({', '.join(sorted(presets))}) or a YAML file"
+        )
+    try:
+        settings = yaml.safe_load(source.read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{name} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(settings, Mapping):
+        raise ValueError(f"{name} must map devices to their settings")
+    return settings

@@ -1,0 +1,72 @@
+"""Fraunhofer propagation from SLM2 to chosen points of the focal plane.
+
+    F(u, v) = 1 / (λf) ∬ U(x, y) exp(-2πi (xu + yv) / (λf)) dx dy
+
+U is constant over each pixel's active area, so the integral is exact as two matrix products, at
+any points (u, v). No padding is needed, and the camera's pitch is free.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from spimtorch.optics.grid import EDGES, Grid
+
+CHUNK_ELEMENTS = 2**22  # complex numbers in the largest temporary
+
+
+@dataclass(frozen=True, eq=False)
+class Propagator:
+    """The two factors of the integral, and the weights that integrate over a camera pixel."""
+
+    along_x: Tensor  # [SLM2 columns, camera points]
+    along_y: Tensor  # [SLM2 rows, camera points]
+    widths_um: Tensor  # [points a camera pixel]
+
+    def __call__(self, field: Tensor) -> Tensor:
+        """F [..., points, points] from U [..., rows, columns], both in √W/µm."""
+        return self.along_y.T @ field @ self.along_x
+
+    def power(self, focal_field: Tensor) -> Tensor:
+        """Watts on each camera pixel, [..., pixels, pixels]."""
+        irradiance = focal_field.real.square() + focal_field.imag.square()
+        order = len(self.widths_um)
+        cells = irradiance.unflatten(-1, (-1, order)).unflatten(-3, (-1, order))
+        return (cells * (self.widths_um[:, None, None] * self.widths_um)).sum((-3, -1))
+
+    def transfer(self, illumination: Tensor, grid: Grid, edges: bool) -> Tensor:
+        """The field that each macropixel sends to each point, [regions, macropixels, points²].
+
+        The regions are the whole macropixel and, with `edges`, its four edges.
+        """
+        light = illumination.view(grid.rows, grid.side, grid.columns, grid.side)
+        along_x = self.along_x.unflatten(0, (grid.columns, grid.side))
+        along_y = self.along_y.unflatten(0, (grid.rows, grid.side))
+        regions = [(slice(None), slice(None)), *(EDGES if edges else ())]
+        fields = []
+        for rows, columns in regions:
+            across = torch.einsum("rpcq,cqu->rpcu", light[:, rows, :, columns], along_x[:, columns])
+            fields.append(torch.einsum("rpcu,rpv->rcvu", across, along_y[:, rows]))
+        return torch.stack(fields).flatten(3).flatten(1, 2)
+
+
+def axis_kernel(x_um: Tensor, u_um: Tensor, active_um: Tensor, lambda_f_um2: Tensor) -> Tensor:
+    """One factor [x, u] of the integral, for pixels of active width `active_um` centred at x."""
+    frequency = u_um / lambda_f_um2
+    envelope = active_um * torch.sinc(active_um * frequency) / lambda_f_um2.sqrt()
+    return envelope * torch.exp(-2j * math.pi * x_um[:, None] * frequency)
+
+
+def superpose(features: Tensor, weights: Tensor, transfer: Tensor) -> Tensor:
+    """Σ_n features[b, n] · weights[k, n] · transfer[n, d], as [B, K, D]; features are real."""
+    (states, size), points = features.shape, transfer.shape[1]
+    parts = []
+    for chunk in weights.split(max(1, CHUNK_ELEMENTS // (size * max(1, min(states, points))))):
+        if states < points:
+            parts.append((features[:, None] * chunk) @ transfer)
+        else:  # one real matrix product for all states
+            matrix = torch.view_as_real(chunk.T[:, :, None] * transfer[:, None]).reshape(size, -1)
+            parts.append(torch.view_as_complex((features @ matrix).view(states, -1, points, 2)))
+    return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]

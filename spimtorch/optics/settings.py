@@ -1,0 +1,62 @@
+"""Physical values of a device: a parameter if given as one, else a buffer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import check_count
+
+Value = float | Sequence[float] | Tensor
+
+
+class Device(nn.Module):
+    """A part of the bench. An imperfection that is None is off and costs nothing."""
+
+    def set_value(
+        self,
+        name: str,
+        value: Any,
+        low: float = -math.inf,
+        high: float = math.inf,
+        *,
+        shape: tuple[int, ...] | None = (),
+        positive: bool = False,
+        optional: bool = False,
+    ) -> None:
+        """Check that `value` is finite and in range, and register it. `shape=None` is any list."""
+        if value is None and optional:
+            self.register_buffer(name, None)
+            return
+        wanted = {(): "a number", None: "a list of numbers"}.get(shape, "a pair [x, y]")
+        try:
+            tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be {wanted}, got {value!r}") from None
+        if tensor.ndim != 1 if shape is None else tensor.shape != shape:
+            raise ValueError(f"{name} must be {wanted}, got {value!r}")
+        if positive and not (tensor > 0).all():
+            raise ValueError(f"{name} must be positive, got {tensor.tolist()}")
+        if not (tensor.isfinite() & (tensor >= low) & (tensor <= high)).all():
+            raise ValueError(f"{name} must be finite and in [{low:g}, {high:g}], got {tensor.tolist()}")
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, tensor)
+
+
+def checked_bits(name: str, bits: int | None) -> int | None:
+    """A bit depth from 1 to 32, or None for a continuous device."""
+    if bits is not None and check_count(name, bits) > 32:
+        raise ValueError(f"{name} must be at most 32, got {bits}")
+    return bits
+
+
+def quantise(values: Tensor, bits: int | None) -> Tensor:
+    """Round to 2^bits levels from 0 to 1. The gradient passes straight through."""
+    if bits is None:
+        return values
+    steps = 2**bits - 1
+    return (values.detach() * steps).round() / steps + (values - values.detach())
