@@ -18,6 +18,6 @@ __getattr__ = lazy_attributes(
         "load": "models",
         "save": "models",
         "sample": "sampling",
-        **dict.fromkeys(["data", "learning", "models", "sampling"]),
+        **dict.fromkeys(["data", "learning", "models", "optics", "sampling"]),
     },
 )

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from spimtorch import __version__
+from spimtorch.errors import USER_ERRORS
 
 COMMANDS = {
     "train": "train a low-rank Boltzmann machine",
@@ -29,7 +30,6 @@ examples:
   spimtorch report SWEEP
 
 'spimtorch COMMAND --help' describes a command. SPIMTORCH_DEBUG=1 shows tracebacks."""
-USER_ERRORS = (ValueError, OSError, FloatingPointError, MemoryError, ModuleNotFoundError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

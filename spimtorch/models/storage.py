@@ -1,6 +1,7 @@
 """The model file: safetensors, with a format version."""
 
 import json
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 
 from spimtorch.files import PathLike, atomic_write
 from spimtorch.models.hamiltonian import MulticomponentHamiltonian
@@ -29,6 +31,7 @@ def save(
     header = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
+        "crc32": _checksum(tensors),
         "metadata": json.dumps(dict(metadata or {})),
     }
     with atomic_write(path) as stream:
@@ -41,7 +44,11 @@ def load(path: PathLike) -> MulticomponentHamiltonian:
         names = set(file.keys())
         if names - {"bias"} != {"weights", "amplitudes", "offset"}:
             raise ValueError(f"expected weights, amplitudes and offset, found {sorted(names)}")
-        return MulticomponentHamiltonian(**{name: file.get_tensor(name) for name in names})
+        tensors = {name: file.get_tensor(name) for name in names}
+        hamiltonian = MulticomponentHamiltonian(**tensors)
+        if file.metadata().get("crc32") != _checksum(tensors):
+            raise ValueError("it is corrupt: its values do not match its checksum")
+        return hamiltonian
 
 
 def load_metadata(path: PathLike) -> dict[str, Any]:
@@ -62,6 +69,13 @@ def check_format_version(found: object, newest: int) -> None:
             f"its format version {found} is newer than this release reads (up to {newest}); "
             "upgrade spimtorch"
         )
+
+
+def _checksum(tensors: Mapping[str, torch.Tensor]) -> str:
+    total = 0
+    for name in sorted(tensors):
+        total = zlib.crc32(tensors[name].flatten().view(torch.uint8).numpy().data, total)
+    return f"{total:08x}"
 
 
 @contextmanager

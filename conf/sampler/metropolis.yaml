@@ -1,0 +1,5 @@
+defaults:
+  - heat_bath
+  - _self_
+
+rule: metropolis

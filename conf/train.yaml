@@ -1,0 +1,32 @@
+defaults:
+  - data: mnist_sample
+  - model: visible
+  - sampler: heat_bath
+  - objective: cd
+  - optimizer: adam
+  - trainer: cpu
+  - optics: null
+  - _self_
+  - experiment: classify
+
+seed: 0
+
+early_stopping:
+  monitor: null # pseudo_likelihood or accuracy; null is accuracy if the labels are in the loss
+  patience: 5 # validations without a new best; null never stops early
+
+hydra:
+  # To the microsecond, so that runs started together get separate folders.
+  run:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: runs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ${hydra.job.num}_rank${model.rank}
+  # A run writes its own config.yaml, once it knows that the folder holds no other run.
+  output_subdir: null
+  job_logging:
+    root:
+      level: WARNING
+    handlers:
+      file:
+        delay: true

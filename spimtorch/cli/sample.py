@@ -1,0 +1,93 @@
+"""Draw samples from a saved model, and write them as an array and a picture.
+
+The array is int8 [chains, N]. The picture shows each pixel's probability given the other spins.
+
+examples:
+  spimtorch sample RUN/model.safetensors
+  spimtorch sample RUN/model.safetensors --label 3 --out threes
+  spimtorch sample RUN/model.safetensors --clamp holes.npy      inpainting
+  spimtorch sample RUN/model.safetensors --reduce 0.1 --optics paper --sweeps 10
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a .safetensors file")
+    add("--chains", type=int, help="how many samples (50, or the rows of --clamp)")
+    add("--sweeps", type=int, default=100, help="from random states (%(default)s)")
+    add("--temperature", type=float, default=1.0, help="(%(default)s)")
+    add("--rule", choices=["heat_bath", "metropolis", "multi_flip"], default="heat_bath")
+    add("--seed", type=int, default=0, help="(%(default)s)")
+    add("--label", type=int, help="hold this class (by default, each class in turn)")
+    add("--clamp", metavar="FILE", help=".npy rows of the first spins: ±1 is held, 0 is drawn")
+    add("--reduce", type=float, metavar="MAGNITUDE", help="drop the components up to this size")
+    add("--optics", metavar="PRESET", help="sample on measured energies: ideal, paper or a YAML file")
+    add("--out", default="samples", metavar="NAME", help="write NAME.npy and NAME.png (%(default)s)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import numpy as np
+
+    from spimtorch.figures import save_picture
+    from spimtorch.files import atomic_write
+    from spimtorch.learning.evaluation import load_model
+    from spimtorch.learning.pictures import state_picture
+    from spimtorch.optics import SPIM
+    from spimtorch.sampling import sample
+
+    model, layout = load_model(arguments.model)
+    if arguments.reduce is not None:
+        model = model.reduced(arguments.reduce)
+    stem = Path(arguments.out.removesuffix(".npy").removesuffix(".png"))
+    array, picture = (Path(f"{stem}{suffix}") for suffix in (".npy", ".png"))
+    if arguments.clamp and Path(arguments.clamp).resolve() == array.resolve():
+        raise ValueError(f"the samples would overwrite {arguments.clamp}; choose another --out")
+    clamp = _clamp(arguments, layout)
+    energy = SPIM(model, arguments.optics, seed=arguments.seed) if arguments.optics else model
+    samples = sample(
+        energy,
+        arguments.chains if arguments.chains is not None else len(clamp),
+        arguments.sweeps,
+        arguments.temperature,
+        arguments.seed,
+        rule=arguments.rule,
+        clamp=clamp,
+        one_hot=layout.one_hot,
+    )
+    with atomic_write(array) as stream:
+        np.save(stream, samples.spins.char().numpy())
+    save_picture(state_picture(model, layout, samples.spins), picture)
+    print(f"{len(samples.spins)} samples, mean energy {float(samples.energies.mean()):.6g}")
+    if isinstance(energy, SPIM):
+        print(f"{energy.budget.frames:,} frames, {energy.budget.seconds:,.0f} s on the bench")
+    print(f"wrote {array} and {picture}")
+    return 0
+
+
+def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
+    """[chains or 1, N], from --clamp and --label."""
+    import torch
+
+    from spimtorch.checks import check_count
+    from spimtorch.data.binary_file import read_array
+    from spimtorch.learning.pictures import label_clamp
+
+    size, label = layout.visible + layout.hidden, arguments.label
+    rows = torch.zeros(check_count("--chains", 50 if arguments.chains is None else arguments.chains), 0)
+    if arguments.clamp:
+        rows = torch.tensor(read_array(Path(arguments.clamp)), dtype=torch.float32).flatten(1)
+        if rows.shape[1] > size:
+            raise ValueError(f"{arguments.clamp} has {rows.shape[1]} columns; the model has {size} spins")
+    if label is not None and label not in range(layout.classes):
+        raise ValueError(f"--label {label} is out of range: the model has {layout.classes} classes")
+    clamp = torch.zeros(len(rows), size)
+    if label is not None:
+        clamp = label_clamp(layout, torch.full((len(rows),), label))
+    elif layout.classes and not arguments.clamp:
+        clamp = label_clamp(layout, torch.arange(len(rows)) % layout.classes)
+    clamp[:, : rows.shape[1]] = torch.where(rows == 0, clamp[:, : rows.shape[1]], rows)
+    return clamp

@@ -1,0 +1,127 @@
+"""Train a low-rank Boltzmann machine. Settings are Hydra overrides.
+
+examples:
+  spimtorch train                                   the MNIST subset that ships with it
+  spimtorch train data=mnist data.root=DIR model.rank=100
+  spimtorch train experiment=hybrid model.rank=20   also: hidden, paper_classification,
+                                                    paper_sampling
+  spimtorch train data=file data.path=rows.csv
+  spimtorch train optics=paper                      through the emulated bench
+  spimtorch train -m model.rank=10,20,50 seed=0,1   a sweep
+  spimtorch train resume=RUN trainer.max_epochs=30  go on with a run
+  spimtorch train --cfg job                         show every key and its value
+"""
+
+import argparse
+import os
+import shlex
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from spimtorch.errors import USER_ERRORS
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="config overrides")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,C")
+    parser.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own configs")
+    parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="print the config and stop")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    resumes = [word for word in arguments.overrides if word.startswith("resume=")]
+    overrides = [word for word in arguments.overrides if word not in resumes]
+    with mock.patch.object(threading, "excepthook", _ignore_writer_errors):
+        if not resumes:
+            _run_hydra(arguments, overrides)
+        elif arguments.multirun:
+            raise ValueError("to resume a sweep, repeat its command with hydra.sweep.dir=FOLDER")
+        else:
+            from spimtorch.learning.run_folder import RunFolder
+
+            folder = RunFolder(resumes[-1].removeprefix("resume="))
+            _train(folder.read_config(overrides), folder.path)
+    return 0
+
+
+def _run_hydra(arguments: argparse.Namespace, overrides: list[str]) -> None:
+    import hydra
+
+    from spimtorch.learning.config import CONFIG_MODULE, CONFIG_NAME, config_errors
+
+    words = ["spimtorch", *overrides, *(["--multirun"] if arguments.multirun else [])]
+    for flag, value in {"--config-dir": arguments.config_dir, "--cfg": arguments.cfg}.items():
+        words += [flag, value] if value else []
+    application = hydra.main(f"pkg://{CONFIG_MODULE}", CONFIG_NAME, version_base="1.3")(_job)
+    # Hydra reads sys.argv, and prints its own tracebacks unless it is told to raise.
+    with (
+        mock.patch.object(sys, "argv", words),
+        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        config_errors(),
+    ):
+        try:
+            application()
+        except _Failure as failure:
+            raise failure.args[0] from None
+
+
+class _Failure(BaseException):
+    """Carries a single run's error past Hydra, which would add a line of its own."""
+
+
+def _job(settings: Any) -> float | None:
+    """One run. It returns the validation score, for Hydra's optimising sweepers."""
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
+
+    from spimtorch.learning.config import typed
+
+    runtime = HydraConfig.get()
+    folder = Path(runtime.runtime.output_dir)
+    sweep = folder.parent if runtime.mode == RunMode.MULTIRUN else None
+    try:
+        metrics = _train(typed(settings), folder, sweep)
+    except USER_ERRORS as error:
+        if not any(folder.iterdir()):
+            folder.rmdir()
+        if not sweep:
+            raise _Failure(error) from None
+        # Hydra runs the other jobs, then raises only the first failure.
+        print(f"job {folder.name} failed: {error}", file=sys.stderr)
+        raise
+    return metrics.get("val_accuracy", metrics.get("val_pseudo_likelihood"))
+
+
+def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, Any]:
+    from spimtorch.learning.run import train
+
+    try:
+        metrics = train(config, folder)
+    except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
+        print(f"to go on: spimtorch train resume={shlex.quote(str(folder))}", file=sys.stderr)
+        raise KeyboardInterrupt from None
+    if metrics:
+        where = " through the optics" if config.optics is not None else ""
+        if "test_accuracy" in metrics:
+            rows = f"{metrics['test_rows']:,} rows of {metrics['data']}"
+            print(f"test accuracy{where}: {metrics['test_accuracy']:.2%} ({rows})")
+        print(f"test pseudo-likelihood: {metrics['test_pseudo_likelihood']:.2f}")
+        print(f"run folder: {folder}")
+        print(f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(sweep or folder))}", flush=True)
+    return metrics
+
+
+def _tensorboard() -> str:
+    """The command as the user must type it, also where the environment is not activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    on_path = str(beside.parent) in os.environ.get("PATH", "").split(os.pathsep)
+    return "tensorboard" if on_path or not beside.exists() else shlex.quote(str(beside))
+
+
+def _ignore_writer_errors(failure: threading.ExceptHookArgs) -> None:
+    """TensorBoard's writer thread hands a full disk to the main thread, which reports it."""
+    if not issubclass(failure.exc_type, OSError):
+        threading.__excepthook__(failure)

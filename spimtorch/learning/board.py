@@ -1,0 +1,59 @@
+"""A run's TensorBoard events."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from spimtorch.models import Layout
+
+_SCORES = ("pseudo_likelihood", "accuracy")
+
+
+class Board:
+    """Writes nothing until it is opened, which only the first process does.
+
+    Args:
+        resumed_step: TensorBoard drops earlier events after this step, which will be taken again.
+    """
+
+    def __init__(self, folder: Path, resumed_step: int | None) -> None:
+        self.folder, self.resumed_step = folder, resumed_step
+        self.writer: Any = None
+
+    def open(self, settings: Mapping[str, Any], layout: Layout) -> None:
+        """Start the event file with the hyperparameters, and the metrics to compare them by."""
+        purge_step = None if self.resumed_step is None else self.resumed_step + 1
+        self.writer = SummaryWriter(str(self.folder), purge_step=purge_step)
+        values = {key: x if isinstance(x, int | float) else str(x) for key, x in settings.items()}
+        scores = _SCORES if layout.classes else _SCORES[:1]
+        tags = [f"{split}/{name}" for split in ("test", "val") for name in scores]
+        # `add_hparams` would put them in a second run, and log made-up values for the metrics.
+        for summary in hparams(values, dict.fromkeys([*tags, "model/effective_rank"], 0.0)):
+            self.writer.file_writer.add_summary(summary)
+
+    def add_validation(self, record: Mapping[str, Any]) -> None:
+        """Log one entry of a `Supervisor`'s history."""
+        scalars = {f"val/{name}": record[name] for name in _SCORES if name in record}
+        scalars["model/effective_rank"] = record["effective_rank"]
+        scalars |= {f"magnitude/{k:03d}": value for k, value in enumerate(record["magnitudes"])}
+        self.add_scalars(scalars, record["step"])
+
+    def add_scalars(self, scalars: Mapping[str, float], step: int) -> None:
+        """Log numbers, and show them at once."""
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag, value, step)
+        self.writer.flush()
+
+    def add_pictures(self, pictures: Mapping[str, Tensor], step: int) -> None:
+        """Log grey pictures [height, width]."""
+        for tag, picture in pictures.items():
+            self.writer.add_image(tag, picture[None], step)
+
+    def close(self) -> None:
+        """Finish the event file."""
+        if self.writer is not None:
+            self.writer.close()

@@ -1,0 +1,208 @@
+"""Lightning modules that fit a machine to batches of ±1 spins."""
+
+from dataclasses import replace
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.nn.utils import parametrize
+
+from spimtorch.checks import check_count, check_seed, check_spins
+from spimtorch.learning.checkpoints import CHECKPOINT_KEY, CHECKPOINT_VERSION
+from spimtorch.learning.config import Rates, check_not_negative
+from spimtorch.learning.machines import Machine, VisibleMachine
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.sampling import Chains, Sampler
+
+_SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
+
+
+class Learner(lightning.LightningModule):
+    """Minimises  α · generative loss - β ⟨log P(label | features)⟩ + γ Σ_k √(|λ_k| ‖ξ_k‖²).
+
+    The square root charges more for two parallel components than for their sum, so it merges
+    components as well as shrinking them, which selects the rank.
+
+    Args:
+        model: a Hamiltonian, trained in place, or a `Machine` (see `machine_from`).
+        generative_weight: α.
+        label_weight: β.
+        sparsity: γ, from step `sparsity_start_step` on, when the components have had time to grow.
+    """
+
+    def __init__(
+        self,
+        model: MulticomponentHamiltonian | Machine,
+        rates: Rates | None = None,
+        *,
+        generative_weight: float = 1.0,
+        label_weight: float = 0.0,
+        sparsity: float = 0.0,
+        sparsity_start_step: int = 0,
+    ) -> None:
+        super().__init__()
+        self.machine = model if isinstance(model, Machine) else VisibleMachine(model)
+        self.rates = rates or Rates()
+        self.generative_weight = check_not_negative("generative_weight", generative_weight)
+        self.label_weight = check_not_negative("label_weight", label_weight)
+        self.sparsity = check_not_negative("sparsity", sparsity)
+        self.sparsity_start_step = check_count("sparsity_start_step", sparsity_start_step, 0)
+        if not generative_weight and not label_weight:
+            raise ValueError("generative_weight and label_weight are both 0: nothing to learn")
+        if label_weight and not self.machine.layout.classes:
+            raise ValueError("label_weight needs data with labels; set it to 0")
+
+    def generative_loss(self, spins: Tensor) -> Tensor:
+        """A scalar whose gradient fits the model to the batch."""
+        raise NotImplementedError
+
+    def loss(self, spins: Tensor) -> Tensor:
+        """The whole objective on floating spins [batch, visible]."""
+        terms = []
+        with parametrize.cached():
+            # Cache a centred bias now, with its gradient: the sampler would cache it without.
+            for name in getattr(self.machine.model, "parametrizations", ()):
+                getattr(self.machine.model, name)
+            if self.generative_weight:
+                terms.append(self.generative_weight * self.generative_loss(spins))
+            if self.label_weight:
+                terms.append(-self.label_weight * self.machine.label_log_likelihood(spins).mean())
+        if self.sparsity and self.global_step >= self.sparsity_start_step:
+            terms.append(self.sparsity * (self.machine.magnitudes() + _SMOOTHING).sqrt().sum())
+        return sum(terms[1:], start=terms[0])
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Tensor:
+        spins = batch[0] if isinstance(batch, list | tuple) else batch
+        if self.global_step == 0:
+            check_spins(spins, self.machine.layout.visible, "a batch")
+        return spins
+
+    def transfer_batch_to_device(self, batch: Tensor, device: torch.device, dataloader_idx: int) -> Tensor:
+        spins = batch.to(device, non_blocking=device.type == "cuda")
+        return spins.to(next(self.parameters()).dtype)
+
+    def training_step(self, spins: Tensor, index: int) -> Tensor:
+        self.machine.prepare(spins, self.global_step)
+        return self.loss(spins)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A function of the step alone, so a resumed or extended run follows the same rates.
+        half_life = self.rates.half_life_steps
+        factor = 0.5 ** (self.global_step / half_life) if half_life else 1.0
+        for group in optimizer.param_groups:
+            group["lr"] = group["initial_lr"] * factor
+
+    def validation_step(self, spins: Tensor, index: int) -> None:
+        for name, values in self.machine.scores(spins).items():
+            mean = values.sum() / max(1, len(spins))  # a process's share may be empty
+            self.log(f"val/{name}", mean, batch_size=len(spins), sync_dist=True, logger=False)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        rates = self.rates
+        settings = {
+            "weights": (rates.lr_weights, rates.l2_weights),
+            "amplitudes": (rates.lr_amplitudes, rates.l2_amplitudes),
+            "bias": (rates.lr_bias, 0.0),
+        }
+        groups = [
+            {"params": parameters, "lr": lr, "initial_lr": lr, "weight_decay": l2}
+            for kind, (lr, l2) in settings.items()
+            if (parameters := [p for name, p in self.machine.named_parameters() if kind in name])
+        ]
+        if rates.name == "sgd":
+            return torch.optim.SGD(groups)
+        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
+        clips = self._trainer is not None and bool(self.trainer.gradient_clip_val)
+        return torch.optim.Adam(groups, fused=self.device.type in ("cpu", "cuda") and not clips)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CHECKPOINT_KEY] = {"format_version": CHECKPOINT_VERSION}
+
+
+class MaximumPseudoLikelihood(Learner):
+    """Maximises Σ_i log P(σ_i | the other spins), which needs no sampling."""
+
+    def generative_loss(self, spins: Tensor) -> Tensor:
+        return -self.machine.pseudo_log_likelihood(spins).mean()
+
+
+class ContrastiveDivergence(Learner):
+    """CD-k: the model's expectation comes from chains started at the batch.
+
+    The loss is ⟨H⟩_data - ⟨H⟩_chains at fixed chains. Its gradient is minus the paper's
+    Eqs. 10-11, with C = ⟨σσᵀ⟩_data - ⟨σσᵀ⟩_chains never formed:
+
+        ∂ log L / ∂λ_k = 1/2 ξ_kᵀ C ξ_k,    ∂ log L / ∂ξ_k = λ_k C ξ_k
+
+    Args:
+        sweeps: k.
+        sampler: heat-bath by default, with the label as one categorical variable.
+        options: as for `Learner`.
+    """
+
+    def __init__(
+        self,
+        model: MulticomponentHamiltonian | Machine,
+        rates: Rates | None = None,
+        *,
+        sweeps: int = 1,
+        sampler: Sampler | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, rates, **options)
+        self.sweeps, self.seed = check_count("sweeps", sweeps), check_seed(seed)
+        self.sampler = sampler or Sampler(one_hot=self.machine.layout.one_hot)
+        self.chains: Chains | None = None
+
+    def generative_loss(self, spins: Tensor) -> Tensor:
+        self.chains = self.machine.advance(self.sampler, self._start(spins), self.sweeps)
+        energies = self.machine.free_energies(torch.cat([spins, self.chains.spins]))
+        return energies[: len(spins)].mean() - energies[len(spins) :].mean()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Every process comes here, so the checkpoint can hold the chains of all of them."""
+        super().on_save_checkpoint(checkpoint)
+        if self.chains is not None:
+            spins = self.trainer.strategy.all_gather(self.chains.spins)
+            spins = spins.reshape(-1, spins.shape[-1]).to("cpu", torch.int8)
+            gathered = replace(self.chains, spins=spins, first_chain=0)
+            checkpoint[CHECKPOINT_KEY]["chains"] = gathered.state_dict()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if state := checkpoint[CHECKPOINT_KEY].get("chains"):
+            share = len(state["spins"]) // self._processes()
+            first = self.global_rank * share
+            mine = state["spins"][first : first + share]
+            self.chains = replace(Chains(**state), spins=mine, first_chain=first)
+
+    def _start(self, spins: Tensor) -> Chains:
+        step = 0 if self.chains is None else self.chains.step
+        return Chains(spins, self.seed, step, first_chain=self.global_rank * len(spins))
+
+    def _processes(self) -> int:
+        return 1 if self._trainer is None else self.trainer.world_size
+
+
+class PersistentContrastiveDivergence(ContrastiveDivergence):
+    """PCD: `chains` chains, over all processes, start at the first batch and are never reset."""
+
+    def __init__(
+        self,
+        model: MulticomponentHamiltonian | Machine,
+        rates: Rates | None = None,
+        *,
+        chains: int = 100,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, rates, **options)
+        self.chain_count = check_count("chains", chains)
+
+    def _start(self, spins: Tensor) -> Chains:
+        if self.chains is not None:
+            return replace(self.chains, spins=self.chains.spins.to(spins))
+        share = self.chain_count // self._processes()
+        if not share:
+            raise ValueError(f"{self.chain_count} chains are too few for {self._processes()} devices")
+        return super()._start(spins[torch.arange(share, device=spins.device) % len(spins)])

@@ -1,0 +1,198 @@
+"""A model as learning sees it: free energies, label energies and a way to move chains."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils import parametrize
+
+from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
+from spimtorch.models.restricted import log_2cosh
+from spimtorch.sampling import Chains, Sampler
+from spimtorch.sampling.block_gibbs import block_gibbs
+
+PSEUDO_LIKELIHOOD_TERMS = 16  # with hidden spins each term costs a free energy, so they are sampled
+
+
+class Machine(nn.Module, ABC):
+    """A distribution over the visible spins of `layout`. Spins are floating [batch, visible]."""
+
+    model: MulticomponentHamiltonian | RestrictedBoltzmannMachine
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__()
+        self.layout = layout
+
+    @abstractmethod
+    def free_energies(self, spins: Tensor) -> Tensor:
+        """-log P(spins) - log Z, shape [batch]."""
+
+    @abstractmethod
+    def label_energies(self, spins: Tensor) -> Tensor:
+        """The free energies [batch, classes] with each label in turn, up to a constant a row."""
+
+    @abstractmethod
+    def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
+        """The chains of visible spins after more sweeps at T = 1."""
+
+    @abstractmethod
+    def magnitudes(self) -> Tensor:
+        """The differentiable size of each component of `hamiltonian()`, shape [K]."""
+
+    @abstractmethod
+    def hamiltonian(self) -> MulticomponentHamiltonian:
+        """A plain copy of the model, on the visible and then the hidden spins."""
+
+    @abstractmethod
+    def centre(self, mean: Tensor) -> None:
+        """Couple σ - mean instead of σ: the same family of models, but better conditioned."""
+
+    @abstractmethod
+    def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
+        """Σ_i log P(σ_i | the other visible spins) over the first `count` spins."""
+
+    def prepare(self, spins: Tensor, step: int) -> None:
+        """Called with each training batch before it is used."""
+
+    def scores(self, spins: Tensor) -> dict[str, Tensor]:
+        """Each row's pseudo_likelihood and, with labels, its accuracy (0 or 1)."""
+        scores = {"pseudo_likelihood": self.pseudo_log_likelihood(spins)}
+        if self.layout.classes:
+            scores["accuracy"] = (self.classify(spins) == self.layout.labels(spins)).to(spins.dtype)
+        return scores
+
+    def classify(self, spins: Tensor) -> Tensor:
+        """The label of lowest free energy, [batch]. Label spins may be given, and are ignored."""
+        if not self.layout.classes:
+            raise ValueError("this model has no label spins")
+        return self.label_energies(spins.to(next(self.parameters()))).argmin(-1)
+
+    def label_log_likelihood(self, spins: Tensor) -> Tensor:
+        """log P(label | features), shape [batch]."""
+        labels = self.layout.labels(spins)
+        return -functional.cross_entropy(-self.label_energies(spins), labels, reduction="none")
+
+    def pseudo_log_likelihood(self, spins: Tensor) -> Tensor:
+        """Σ log P(variable | the others), [batch]. A categorical label is one variable."""
+        if not self.layout.one_hot:
+            return self._conditional_log_likelihood(spins, self.layout.visible)
+        features = self._conditional_log_likelihood(spins, self.layout.features)
+        return features + self.label_log_likelihood(spins)
+
+
+class VisibleMachine(Machine):
+    """A fully visible Boltzmann machine: the paper's model."""
+
+    model: MulticomponentHamiltonian
+
+    def __init__(self, model: MulticomponentHamiltonian, layout: Layout | None = None) -> None:
+        super().__init__(layout or Layout.from_metadata({}, model.num_spins))
+        if self.layout.hidden or self.layout.visible != model.num_spins:
+            raise ValueError(f"a fully visible model of {model.num_spins} spins cannot have {layout}")
+        self.model = model
+
+    def free_energies(self, spins: Tensor) -> Tensor:
+        return self.model(spins, validate=False)
+
+    def label_energies(self, spins: Tensor) -> Tensor:
+        h, features = self.model, self.layout.features
+        codes = self.layout.label_codes(spins)
+        from_features = spins[:, :features] @ h.amplitudes[:, :features].T
+        from_label = codes @ h.amplitudes[:, features:].T
+        energies = -(from_features * h.weights) @ from_label.T - from_label.square() @ h.weights / 2
+        return energies if h.bias is None else energies - codes @ h.bias[features:]
+
+    def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
+        return sampler.step(self.model, chains, sweeps)
+
+    def magnitudes(self) -> Tensor:
+        return self.model.magnitudes()
+
+    def hamiltonian(self) -> MulticomponentHamiltonian:
+        h = self.model
+        return MulticomponentHamiltonian(h.weights, h.amplitudes, h.bias, h.offset)
+
+    def centre(self, mean: Tensor) -> None:
+        h = self.model
+        if h.bias is None:
+            raise ValueError("centring moves the bias, so it needs a model with one")
+        shift = _Centring(mean, lambda mean: (h.weights * (h.amplitudes @ mean)) @ h.amplitudes)
+        parametrize.register_parametrization(h, "bias", shift)
+
+    def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
+        logits = 2 * spins * self.model.local_fields(spins, validate=False)
+        return functional.logsigmoid(logits[:, :count]).sum(-1)
+
+
+class HiddenMachine(Machine):
+    """A restricted Boltzmann machine, its hidden spins summed out exactly."""
+
+    model: RestrictedBoltzmannMachine
+
+    def __init__(self, model: RestrictedBoltzmannMachine, layout: Layout) -> None:
+        super().__init__(layout)
+        sizes = len(model.visible_bias), len(model.hidden_bias)
+        if sizes != (layout.visible, layout.hidden):
+            raise ValueError(f"a model of {sizes} visible and hidden spins cannot have {layout}")
+        self.model = model
+
+    def free_energies(self, spins: Tensor) -> Tensor:
+        return self.model(spins)
+
+    def label_energies(self, spins: Tensor) -> Tensor:
+        model, features = self.model, self.layout.features
+        codes = self.layout.label_codes(spins)
+        from_label = codes @ model.visible_amplitudes[:, features:].T * model.weights
+        fields = model.hidden_fields(self.feature_projections(spins))[:, None]
+        fields = fields + from_label @ model.hidden_amplitudes
+        return -(codes @ model.visible_bias[features:]) - log_2cosh(fields).sum(-1)
+
+    def feature_projections(self, spins: Tensor) -> Tensor:
+        """a_r·v over the features alone, [batch, R]: the costly part, which optics can measure."""
+        features = self.layout.features
+        return spins[:, :features] @ self.model.visible_amplitudes[:, :features].T
+
+    def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
+        return block_gibbs(self.model, chains, sweeps, sampler.moves.one_hot)
+
+    def magnitudes(self) -> Tensor:
+        model = self.model
+        norms = model.visible_amplitudes.norm(dim=1) * model.hidden_amplitudes.norm(dim=1)
+        return (model.weights.abs() * norms).repeat_interleave(2)
+
+    def hamiltonian(self) -> MulticomponentHamiltonian:
+        return self.model.to_hamiltonian()
+
+    def centre(self, mean: Tensor) -> None:
+        rbm = self.model
+        shift = _Centring(
+            mean, lambda mean: (rbm.weights * (rbm.visible_amplitudes @ mean)) @ rbm.hidden_amplitudes
+        )
+        parametrize.register_parametrization(rbm, "hidden_bias", shift)
+
+    def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
+        """Estimated from a run of spins that moves on from row to row; exact for few spins."""
+        model, terms = self.model, min(count, PSEUDO_LIKELIHOOD_TERMS)
+        chosen = torch.arange(len(spins) * terms, device=spins.device).view(-1, terms) % count
+        projections, flipped = spins @ model.visible_amplitudes.T, spins.gather(1, chosen)
+        moved = projections[:, None] - 2 * flipped[..., None] * model.visible_amplitudes.T[chosen]
+        before = log_2cosh(model.hidden_fields(projections))[:, None]
+        cost = (before - log_2cosh(model.hidden_fields(moved))).sum(-1)
+        cost = cost + 2 * flipped * model.visible_bias[chosen]
+        return functional.logsigmoid(cost).mean(-1) * count
+
+
+class _Centring(nn.Module):
+    """Subtracts from a bias the field that the mean spins exert."""
+
+    mean: Tensor
+
+    def __init__(self, mean: Tensor, mean_field: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.mean_field = mean_field
+
+    def forward(self, bias: Tensor) -> Tensor:
+        return bias - self.mean_field(self.mean)
