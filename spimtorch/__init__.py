@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING
 from spimtorch.lazy import lazy_attributes
 
 __version__ = "0.1.0"
-__all__ = ["MulticomponentHamiltonian", "load", "sample", "save"]
+# SpimSampler is public too, but listing it would make `import *` need dimod.
+__all__ = ["MulticomponentHamiltonian", "load", "sample", "save", "solve"]
 
 if TYPE_CHECKING:
     from spimtorch.models import MulticomponentHamiltonian, load, save
+    from spimtorch.problems import solve
+    from spimtorch.problems.dimod_sampler import SpimSampler as SpimSampler
     from spimtorch.sampling import sample
 
 __getattr__ = lazy_attributes(
@@ -18,6 +21,8 @@ __getattr__ = lazy_attributes(
         "load": "models",
         "save": "models",
         "sample": "sampling",
-        **dict.fromkeys(["data", "learning", "models", "optics", "sampling"]),
+        "solve": "problems",
+        "SpimSampler": "problems.dimod_sampler",
+        **dict.fromkeys(["data", "learning", "models", "optics", "problems", "sampling"]),
     },
 )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_INITIAL_STATES, _SWEEPS, _SWAPS = range(3)
+_INITIAL_STATES, _SWEEPS = range(2)
 _SMALLEST = 2.0**-53
 
 
@@ -26,11 +26,6 @@ class Noise:
     def for_initial_states(cls, seed: int, first_chain: int, like: Tensor) -> "Noise":
         """A stream apart from that of every sweep."""
         return cls(seed, first_chain, 0, like, _INITIAL_STATES)
-
-    @classmethod
-    def for_swaps(cls, seed: int, step: int, like: Tensor) -> "Noise":
-        """A stream for the exchanges of parallel tempering."""
-        return cls(seed, 0, step, like, _SWAPS)
 
     def spins(self, chains: int, size: int) -> Tensor:
         """Uniform ±1. A chain's row does not depend on how many chains follow."""

@@ -85,3 +85,14 @@ def gumbel(bits: Any) -> Any:
     """-log(-log u), as float32."""
     exponential = flip_threshold(bits, False)
     return log_ratio(full(1, exponential), where(exponential > 2.0**-32, exponential, 2.0**-32))
+
+
+@inline
+def pick_pair(table: np.ndarray, counter: np.uint64) -> tuple[int, int]:
+    """Two random entries of `table`, the same for all lanes, by SplitMix64 of a counter."""
+    bits = counter * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> np.uint64(31)
+    size, half = np.uint64(len(table)), np.uint64(32)
+    return table[(bits >> half) * size >> half], table[(bits & np.uint64(0xFFFFFFFF)) * size >> half]

@@ -1,0 +1,105 @@
+"""An Ising model with explicit couplings, for problems that are sparse or of full rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.models.hamiltonian import Decomposition, MulticomponentHamiltonian
+
+MAX_DENSE_SPINS = 10_000
+_LARGEST_DETECTED_RANK = 128
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class SparseHamiltonian:
+    """H(σ) = -1/2 σᵀJσ - b·σ + offset, with symmetric J in compressed rows and no diagonal.
+
+    Row i of J is `couplings[starts[i]:starts[i + 1]]`, in the columns that `neighbours` gives.
+    """
+
+    starts: np.ndarray
+    neighbours: np.ndarray
+    couplings: np.ndarray
+    bias: np.ndarray
+    offset: float = 0.0
+
+    @classmethod
+    def from_pairs(
+        cls, first: np.ndarray, second: np.ndarray, values: np.ndarray, bias: np.ndarray, offset: float = 0.0
+    ) -> "SparseHamiltonian":
+        """H = -Σ_e values_e σ_first σ_second - b·σ + offset. Repeated and reversed pairs add up."""
+        size, apart = len(bias), first != second
+        offset -= float(values[~apart].sum())
+        first, second, values = first[apart], second[apart], values[apart]
+        keys, slot = np.unique(np.concatenate([first * size + second, second * size + first]), return_inverse=True)
+        couplings = np.bincount(slot, np.concatenate([values, values]), len(keys)).astype(np.float64)
+        rows, columns = np.divmod(keys[couplings != 0], max(size, 1))
+        starts = np.searchsorted(rows, np.arange(size + 1))
+        return cls(starts, columns.astype(np.uint32), couplings[couplings != 0], bias.astype(np.float64), offset)
+
+    @property
+    def num_spins(self) -> int:
+        """N."""
+        return len(self.bias)
+
+    def rows(self) -> np.ndarray:
+        """The row of each entry of `couplings`."""
+        return np.repeat(np.arange(self.num_spins), np.diff(self.starts))
+
+    def __call__(self, spins: Tensor) -> Tensor:
+        """Energies [...] of spins [..., N], in float64."""
+        values = spins.cpu().double().numpy()
+        pairs = (values[..., self.rows()] * values[..., self.neighbours]) @ self.couplings
+        return torch.as_tensor(self.offset - pairs / 2 - values @ self.bias)
+
+    def to_dense(self) -> Tensor:
+        """J, shape [N, N]."""
+        if self.num_spins > MAX_DENSE_SPINS:
+            raise ValueError(f"{self.num_spins:,} spins are too many for a dense J; the limit is {MAX_DENSE_SPINS:,}")
+        dense = np.zeros((self.num_spins,) * 2)
+        dense[self.rows(), self.neighbours] = self.couplings
+        return torch.from_numpy(dense)
+
+    def to_components(self, rank: int | None = None) -> Decomposition:
+        """The model as the optics run it, with the error of keeping only `rank` components."""
+        exact = self.as_low_rank()
+        if exact is not None and exact.rank <= (rank or exact.rank):
+            return Decomposition(exact, 0.0, 0.0)
+        return MulticomponentHamiltonian.from_dense(self.to_dense(), self._bias_or_none(), self.offset, rank=rank)
+
+    def as_low_rank(self) -> MulticomponentHamiltonian | None:
+        """The same energies from few components, if some diagonal makes a dense J of low rank.
+
+        For disjoint sets B and C of more than K spins each, a rank-K matrix has
+        J_ii = J_iB (J_CB)⁺ J_Ci for i outside both, which involves no diagonal entry.
+        """
+        size = self.num_spins
+        width = min(size // 3, _LARGEST_DETECTED_RANK + 8)
+        if width < 2 or size > MAX_DENSE_SPINS or len(self.couplings) < size * size / 4:
+            return None
+        dense = self.to_dense()
+        sets = torch.from_numpy(np.random.default_rng(0).permutation(size)[: 3 * width]).view(3, -1)
+        if torch.linalg.matrix_rank(dense[sets[0]][:, sets[1]], rtol=_RANK_TOLERANCE) == width:
+            return None
+        diagonal = torch.zeros(size, dtype=dense.dtype)
+        for b, c in ((0, 1), (1, 2), (2, 0)):
+            inverse = torch.linalg.pinv(dense[sets[c]][:, sets[b]], rtol=_RANK_TOLERANCE)
+            estimate = (dense[:, sets[b]] @ inverse * dense[:, sets[c]]).sum(1)
+            outside = slice(None) if b == 0 else sets[3 - b - c]
+            diagonal[outside] = estimate[outside]
+        dense += diagonal.diag()
+        vectors, singular, _ = torch.linalg.svd(dense[:, sets.flatten()], full_matrices=False)
+        basis = vectors[:, singular > _RANK_TOLERANCE * singular[0]]
+        weights, rotation = torch.linalg.eigh(basis.T @ dense @ basis)
+        amplitudes = (basis @ rotation).T
+        error = (dense - amplitudes.T * weights @ amplitudes).abs().max()
+        if not 0 < len(weights) < width or error > _RANK_TOLERANCE * np.abs(self.couplings).max():
+            return None
+        offset = self.offset + float(diagonal.sum()) / 2
+        return MulticomponentHamiltonian(weights, amplitudes, self._bias_or_none(), offset)
+
+    def _bias_or_none(self) -> np.ndarray | None:
+        return self.bias if self.bias.any() else None
