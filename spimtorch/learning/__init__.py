@@ -14,6 +14,7 @@ __all__ = [
     "evaluate",
     "load_config",
     "load_machine",
+    "log_likelihood",
     "log_partition",
     "machine_from",
     "train",
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
         MaximumPseudoLikelihood,
         PersistentContrastiveDivergence,
     )
-    from spimtorch.learning.likelihood import log_partition
+    from spimtorch.learning.likelihood import log_likelihood, log_partition
     from spimtorch.learning.machines import Machine
     from spimtorch.learning.run import train
 
@@ -44,6 +45,7 @@ __getattr__ = lazy_attributes(
         "evaluate": "evaluation",
         "load_config": "config",
         "load_machine": "evaluation",
+        "log_likelihood": "likelihood",
         "log_partition": "likelihood",
         "machine_from": "evaluation",
         "train": "run",

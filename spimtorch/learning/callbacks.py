@@ -67,7 +67,9 @@ class Supervisor(Checkpoint):
         self.history.append(
             {**position, **scores, "effective_rank": model.effective_rank(), "magnitudes": magnitudes}
         )
-        if not self.best_state or scores[self.monitor] > self.history[self.best_index][self.monitor]:
+        # A sparsity penalty gives up fit on purpose, so the best fit would be the least pruned model.
+        latest = learner.sparsity or not self.best_state
+        if latest or scores[self.monitor] > self.history[self.best_index][self.monitor]:
             self.best_state, self.best_index = dict(model.state_dict()), len(self.history) - 1
         trainer.should_stop = trainer.should_stop or self._out_of_patience()
 

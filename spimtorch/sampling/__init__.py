@@ -1,6 +1,7 @@
 """Parallel persistent Markov chains."""
 
 from spimtorch.sampling.chains import Chains
+from spimtorch.sampling.diagnostics import effective_sample_size, effective_temperature, r_hat
 from spimtorch.sampling.sampler import Sampler, Samples, Trajectory, sample
 from spimtorch.sampling.schedules import geometric_schedule, linear_schedule
 
@@ -9,7 +10,10 @@ __all__ = [
     "Sampler",
     "Samples",
     "Trajectory",
+    "effective_sample_size",
+    "effective_temperature",
     "geometric_schedule",
     "linear_schedule",
+    "r_hat",
     "sample",
 ]

@@ -1,0 +1,80 @@
+"""Whether chains have mixed, and at what temperature they ran."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from spimtorch.checks import check_finite
+from spimtorch.models import MulticomponentHamiltonian
+
+
+def r_hat(draws: Tensor) -> Tensor:
+    """Split R-hat [...] of draws [records, chains, ...], such as a trajectory's energies.
+
+    It is √(total variance / variance within a half chain), near 1 for mixed chains. Chains stuck
+    at different values give infinity. A quantity that never varies tells nothing, and gives NaN.
+    """
+    within, total = _variances(_halves(draws))
+    return (total / within).sqrt()
+
+
+def effective_sample_size(draws: Tensor) -> Tensor:
+    """How many independent draws all of `draws` [records, chains, ...] are worth, shape [...].
+
+    Autocorrelations are pooled over the half chains and summed by Geyer's initial monotone
+    sequence, as in Stan. Chains stuck at different values count about once each; a quantity that
+    never varies gives NaN.
+    """
+    halves = _halves(draws)
+    length, count = halves.shape[:2]
+    within, total = _variances(halves)
+    spectrum = torch.fft.rfft(halves - halves.mean(0), n=2 * length, dim=0)
+    covariance = torch.fft.irfft(spectrum.abs().square().mean(1), dim=0)[:length] / length
+    correlation = 1 - (within - covariance) / total
+    correlation[0] = 1
+    pairs = correlation[: length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    time = 2 * pairs.cummin(0).values.clamp(min=0).sum(0) - 1
+    size = length * count / time.clamp(min=1 / math.log10(max(10, length * count)))
+    return torch.where(total > 0, size, torch.nan)
+
+
+@torch.no_grad()
+def effective_temperature(hamiltonian: MulticomponentHamiltonian, spins: Tensor, free: Tensor | None = None) -> float:
+    """The T at which samples [..., N] have the highest pseudo-likelihood under `hamiltonian`.
+
+    For Gibbs samples it converges to their temperature, with no need of Z. It is 0 if every sample
+    is a local minimum, and infinite if they are no better than random.
+
+    Args:
+        free: a boolean mask [N] of the spins that were sampled one by one; by default, all.
+    """
+    costs = 2 * spins * hamiltonian.local_fields(spins)
+    costs = (costs if free is None else costs[..., free]).flatten().cpu().double()
+    if costs.sum() <= 0:
+        return math.inf
+    if (costs >= 0).all():
+        return 0.0
+    # The slope of the pseudo-likelihood in 1 / T, Σ ΔE sigmoid(-ΔE / T), rises with T.
+    low, high = (math.log(float(costs.abs().mean())) + shift for shift in (-40, 40))
+    while high - low > 1e-9:
+        middle = (low + high) / 2
+        too_hot = costs @ torch.sigmoid(-costs / math.exp(middle)) > 0
+        low, high = (low, middle) if too_hot else (middle, high)
+    return math.exp(low)
+
+
+def _halves(draws: Tensor) -> Tensor:
+    values = torch.as_tensor(draws).detach().cpu().double()
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim < 2 or len(values) < 4 or not values.shape[1]:
+        raise ValueError(f"draws must have shape [records ≥ 4, chains, ...], got {list(values.shape)}")
+    check_finite("draws", values)
+    half = len(values) // 2
+    return torch.cat([values[:half], values[-half:]], dim=1) - values[0, 0]
+
+
+def _variances(halves: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean variance within a chain, and the estimate of the variance of the target."""
+    within = (halves - halves[0]).var(0).mean(0)  # shifted, so that a constant gives exactly 0
+    return within, within * (1 - 1 / len(halves)) + halves.mean(0).var(0)
