@@ -54,12 +54,12 @@ def read_lines(path: PathLike) -> list[str]:
     return re.split(r"\r*\n|\r", text)
 
 
-def split_table(lines: list[str]) -> tuple[list[Row], str]:
-    """The rows of a table and its delimiter: tab, semicolon, bar, comma or else " "."""
+def split_table(lines: list[str], delimiter: str | None = None) -> tuple[list[Row], str]:
+    """The rows of a table and its delimiter: by default tab, semicolon, bar, comma or " "."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):  # as Excel writes it
         lines, delimiter = ["", *lines[1:]], declared[1]
     else:
-        delimiter = _sniff_delimiter(lines)
+        delimiter = delimiter or _sniff_delimiter(lines)
     if delimiter == " ":
         return [Row(n, line.split()) for n, line in enumerate(lines, 1) if line.strip()], " "
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

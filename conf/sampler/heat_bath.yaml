@@ -2,5 +2,5 @@ rule: heat_bath # hidden spins always use block Gibbs sampling
 sweeps: 1 # a training step: the k of CD-k
 chains: 100 # for PCD, over all devices
 backend: auto
-measured: false # with optics, run the chains on measured energies too
+measured: null # with optics, run the chains on measured energies; null does so without a label term
 remeasure: false # then read the current state again at each proposal

@@ -1,9 +1,12 @@
 """Draw samples from a saved model, and write them as an array and a picture.
 
 The array is int8 [chains, N]. The picture shows each pixel's probability given the other spins.
+CD shapes a model only near its data: from random states, a model trained with objective=pcd gives
+better samples.
 
 examples:
   spimtorch sample RUN/model.safetensors
+  spimtorch sample RUN/model.safetensors --start data --sweeps 10
   spimtorch sample RUN/model.safetensors --label 3 --out threes
   spimtorch sample RUN/model.safetensors --clamp holes.npy      inpainting
   spimtorch sample RUN/model.safetensors --reduce 0.1 --optics paper --sweeps 10
@@ -18,15 +21,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a .safetensors file")
     add("--chains", type=int, help="how many samples (50, or the rows of --clamp)")
-    add("--sweeps", type=int, default=100, help="from random states (%(default)s)")
+    add("--sweeps", type=int, default=100, help="(%(default)s)")
+    add("--start", choices=["random", "data"], default="random", help="or at its training rows")
     add("--temperature", type=float, default=1.0, help="(%(default)s)")
     add("--rule", choices=["heat_bath", "metropolis", "multi_flip"], default="heat_bath")
     add("--seed", type=int, default=0, help="(%(default)s)")
     add("--label", type=int, help="hold this class (by default, each class in turn)")
     add("--clamp", metavar="FILE", help=".npy rows of the first spins: ±1 is held, 0 is drawn")
     add("--reduce", type=float, metavar="MAGNITUDE", help="drop the components up to this size")
-    add("--optics", metavar="PRESET", help="sample on measured energies: ideal, paper or a YAML file")
-    add("--out", default="samples", metavar="NAME", help="write NAME.npy and NAME.png (%(default)s)")
+    add(
+        "--optics",
+        metavar="PRESET",
+        help="sample on measured energies: ideal, paper or a YAML file",
+    )
+    add(
+        "--out", default="samples", metavar="NAME", help="write NAME.npy and NAME.png (%(default)s)"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -50,11 +60,12 @@ def run(arguments: argparse.Namespace) -> int:
     energy = SPIM(model, arguments.optics, seed=arguments.seed) if arguments.optics else model
     samples = sample(
         energy,
-        arguments.chains if arguments.chains is not None else len(clamp),
+        len(clamp),
         arguments.sweeps,
         arguments.temperature,
         arguments.seed,
         rule=arguments.rule,
+        initial=_data_rows(arguments, layout, clamp) if arguments.start == "data" else None,
         clamp=clamp,
         one_hot=layout.one_hot,
     )
@@ -69,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
-    """[chains or 1, N], from --clamp and --label."""
+    """[chains, N], from --clamp and --label."""
     import torch
 
     from spimtorch.checks import check_count
@@ -77,11 +88,18 @@ def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
     from spimtorch.learning.pictures import label_clamp
 
     size, label = layout.visible + layout.hidden, arguments.label
-    rows = torch.zeros(check_count("--chains", 50 if arguments.chains is None else arguments.chains), 0)
+    rows = torch.zeros(
+        check_count("--chains", 50 if arguments.chains is None else arguments.chains), 0
+    )
     if arguments.clamp:
         rows = torch.tensor(read_array(Path(arguments.clamp)), dtype=torch.float32).flatten(1)
         if rows.shape[1] > size:
-            raise ValueError(f"{arguments.clamp} has {rows.shape[1]} columns; the model has {size} spins")
+            raise ValueError(
+                f"{arguments.clamp} has {rows.shape[1]} columns; the model has {size} spins"
+            )
+        rows = (
+            rows if arguments.chains is None else rows[torch.arange(arguments.chains) % len(rows)]
+        )
     if label is not None and label not in range(layout.classes):
         raise ValueError(f"--label {label} is out of range: the model has {layout.classes} classes")
     clamp = torch.zeros(len(rows), size)
@@ -91,3 +109,20 @@ def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
         clamp = label_clamp(layout, torch.arange(len(rows)) % layout.classes)
     clamp[:, : rows.shape[1]] = torch.where(rows == 0, clamp[:, : rows.shape[1]], rows)
     return clamp
+
+
+def _data_rows(arguments: argparse.Namespace, layout: Any, clamp: Any) -> Any:
+    """A random training row for each chain, of its clamped class if it has one."""
+    import torch
+
+    from spimtorch.learning.datasets import data_for_model
+
+    train = data_for_model(arguments.model, layout)[1].train
+    labels = slice(layout.features, layout.visible)
+    generator = torch.Generator().manual_seed(arguments.seed)
+    starts = []
+    for held in clamp[:, labels]:
+        rows = (train[:, labels] * held >= 0).all(1).nonzero()[:, 0]
+        rows = rows if len(rows) else torch.arange(len(train))
+        starts.append(train[rows[torch.randint(len(rows), (), generator=generator)]])
+    return torch.nn.functional.pad(torch.stack(starts), (0, layout.hidden), value=1)

@@ -25,16 +25,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--instance", metavar="K", help="in a file of several: a number from 1, or a name")
     add("--capacity", type=_number, action="append", metavar="W", help="one for each weight column")
     sense = parser.add_mutually_exclusive_group()
-    sense.add_argument("--maximize", action="store_const", const=True, help="override the format's sense")
+    sense.add_argument(
+        "--maximize", action="store_const", const=True, help="override the format's sense"
+    )
     sense.add_argument("--minimize", action="store_const", const=False, dest="maximize")
-    add("--time-limit", type=float, metavar="S", help="seconds of search (10, or none with --sweeps)")
-    add("--sweeps", type=int, metavar="N", help="limit the sweeps; with --chains, a seed repeats exactly")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="S",
+        help="seconds of search (10, or none with --sweeps)",
+    )
+    add(
+        "--sweeps",
+        type=int,
+        metavar="N",
+        help="limit the sweeps; with --chains, a seed repeats exactly",
+    )
     add("--chains", type=int, metavar="N", help="(one SIMD vector of them a thread)")
     add("--target", type=_number, metavar="VALUE", help="stop at an objective this good")
     add("--seed", type=int, default=0, metavar="S", help="(%(default)s)")
     add("--method", choices=["anneal", "temper"], default="anneal", help="(%(default)s)")
     add("--formulation", choices=["hinge", "paper", "paper-general"], help="of a knapsack (hinge)")
-    add("--optics", metavar="PRESET", help="search on measured energies: ideal, paper or a YAML file")
+    add(
+        "--optics",
+        metavar="PRESET",
+        help="search on measured energies: ideal, paper or a YAML file",
+    )
     add("--rank", type=int, metavar="K", help="with --optics, truncate explicit couplings")
     add("--device", default="cpu", help="cuda runs low-rank problems on a GPU (%(default)s)")
     add("--plot", metavar="FILE", help="draw the best objective against time")

@@ -28,7 +28,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="config overrides")
     parser.add_argument("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,C")
     parser.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own configs")
-    parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="print the config and stop")
+    parser.add_argument(
+        "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config and stop"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -110,7 +112,10 @@ def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, An
             print(f"test accuracy{where}: {metrics['test_accuracy']:.2%} ({rows})")
         print(f"test pseudo-likelihood: {metrics['test_pseudo_likelihood']:.2f}")
         print(f"run folder: {folder}")
-        print(f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(sweep or folder))}", flush=True)
+        print(
+            f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(sweep or folder))}",
+            flush=True,
+        )
     return metrics
 
 

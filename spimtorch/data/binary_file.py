@@ -65,7 +65,9 @@ def read_array(path: Path) -> np.ndarray:
     except (ValueError, EOFError, OverflowError) as error:
         raise ValueError(f"{path} is not a whole .npy file of numbers ({error})") from None
     if array.dtype.kind not in "biuf" or array.ndim not in (2, 3) or not array.size:
-        raise ValueError(f"{path} must hold numbers [rows, columns], not {array.dtype} {list(array.shape)}")
+        raise ValueError(
+            f"{path} must hold numbers [rows, columns], not {array.dtype} {list(array.shape)}"
+        )
     return np.asarray(array, array.dtype.newbyteorder("="))
 
 
@@ -116,7 +118,7 @@ def _number(cell: str) -> float:
 
 
 def _is_data(row: Row) -> bool:
-    """Whether a line holds values, not a title or a header (which pandas writes as 0, 1, 2, ...)."""
+    """Whether a line holds values, not a title or a header (pandas writes 0, 1, 2, ...)."""
     filled = [cell for cell in row.cells if cell]
     if len(filled) > 2 and filled[:3] in (["0", "1", "2"], ["1", "2", "3"]):
         return False

@@ -15,7 +15,7 @@ from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzm
 from spimtorch.optics import SPIM
 from spimtorch.sampling import Sampler
 
-# Numerical chains do not feel the optics, so the label term is what adapts a classifier to them.
+# Measured chains are slow, so by default the label term is what adapts a classifier to the optics.
 OPTICAL_LABEL_WEIGHT = 100.0
 _LARGEST_MEAN = 0.999
 
@@ -40,14 +40,18 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
         machine = HiddenMachine(_random_restricted(model, layout, bias, seed), layout)
     else:
         draw = MulticomponentHamiltonian.random(
-            layout.visible, model.rank, weight_std=model.weight_std, amplitude_std=model.amplitude_std, seed=seed
+            layout.visible,
+            model.rank,
+            weight_std=model.weight_std,
+            amplitude_std=model.amplitude_std,
+            seed=seed,
         )
         h = MulticomponentHamiltonian(draw.weights, draw.amplitudes, bias if model.bias else None)
         if config.optics is None:
             machine = VisibleMachine(h, layout)
         else:
             spim = SPIM(h, config.optics, seed=(seed + process) % 2**64)
-            machine = OpticalVisibleMachine(spim, layout, config.sampler.measured)
+            machine = OpticalVisibleMachine(spim, layout, _measures_chains(config, layout))
     if model.centred and model.bias:
         machine.centre(mean)
     return machine
@@ -56,13 +60,9 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
 def build_learner(config: Config, machine: Machine) -> learners.Learner:
     """The Lightning module for the config's objective."""
     objective, moves = config.objective, config.sampler
-    label_weight = objective.label_weight
-    if label_weight is None:
-        optical_classifier = config.optics is not None and machine.layout.classes
-        label_weight = OPTICAL_LABEL_WEIGHT if optical_classifier else 0.0
     options: dict[str, Any] = {
         "generative_weight": objective.generative_weight,
-        "label_weight": label_weight,
+        "label_weight": _label_weight(config, machine.layout),
         "sparsity": objective.sparsity,
         "sparsity_start_step": objective.sparsity_start_step,
     }
@@ -84,12 +84,30 @@ def build_learner(config: Config, machine: Machine) -> learners.Learner:
     raise ValueError(f"objective.name must be cd, pcd or pseudo_likelihood, got {objective.name!r}")
 
 
+def _label_weight(config: Config, layout: Layout) -> float:
+    if config.objective.label_weight is not None:
+        return config.objective.label_weight
+    return OPTICAL_LABEL_WEIGHT if config.optics is not None and layout.classes else 0.0
+
+
+def _measures_chains(config: Config, layout: Layout) -> bool:
+    """By default only without a label term, when nothing else would pass through the optics."""
+    labelled = bool(_label_weight(config, layout))
+    measured = not labelled if config.sampler.measured is None else config.sampler.measured
+    if not labelled and (not measured or config.objective.name == "pseudo_likelihood"):
+        raise ValueError(
+            "nothing would be trained through the optics: that needs objective.label_weight, "
+            "or objective=cd or pcd with sampler.measured=true"
+        )
+    return measured
+
+
 def _random_restricted(
     model: ModelConfig, layout: Layout, bias: torch.Tensor, seed: int
 ) -> RestrictedBoltzmannMachine:
     if model.rank % 2:
         raise ValueError(
-            f"with hidden spins the components come in pairs, so model.rank must be even, got {model.rank}"
+            f"with hidden spins components come in pairs, so model.rank cannot be {model.rank}"
         )
     generator, pairs = torch.Generator().manual_seed(seed), model.rank // 2
     visible, hidden = (

@@ -57,17 +57,28 @@ class Supervisor(Checkpoint):
             self._diverged(trainer, "a parameter is NaN or infinite")
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: Any) -> None:
-        scores = {key[4:]: float(x) for key, x in trainer.callback_metrics.items() if key.startswith("val/")}
+        scores = {
+            key[4:]: float(x)
+            for key, x in trainer.callback_metrics.items()
+            if key.startswith("val/")
+        }
         fit, coin_toss = scores["pseudo_likelihood"], -math.log(2) * learner.machine.layout.visible
         if not math.isfinite(fit) or (learner.generative_weight and fit < _DIVERGED * coin_toss):
             self._diverged(trainer, f"the validation pseudo-likelihood is {fit:.3g}")
         model = learner.machine.hamiltonian().cpu()
+        if learner.sparsity and not learner.machine.layout.hidden:
+            model = model.orthogonalised()  # the gradient is slow to merge parallel components
         magnitudes = model.magnitudes().tolist()
         position = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step}
         self.history.append(
-            {**position, **scores, "effective_rank": model.effective_rank(), "magnitudes": magnitudes}
+            {
+                **position,
+                **scores,
+                "effective_rank": model.effective_rank(),
+                "magnitudes": magnitudes,
+            }
         )
-        # A sparsity penalty gives up fit on purpose, so the best fit would be the least pruned model.
+        # A sparsity penalty gives up fit on purpose: the best fit would be the least pruned.
         latest = learner.sparsity or not self.best_state
         if latest or scores[self.monitor] > self.history[self.best_index][self.monitor]:
             self.best_state, self.best_index = dict(model.state_dict()), len(self.history) - 1
@@ -83,7 +94,11 @@ class Supervisor(Checkpoint):
         return self.patience is not None and len(self.history) - self.best_index > self.patience
 
     def _diverged(self, trainer: lightning.Trainer, symptom: str) -> None:
-        kept = f"{self.path} keeps epoch {self.history[-1]['epoch']}" if self.history else "no epoch was good"
+        kept = (
+            f"{self.path} keeps epoch {self.history[-1]['epoch']}"
+            if self.history
+            else "no epoch was good"
+        )
         raise FloatingPointError(
             f"training diverged by step {trainer.global_step}: {symptom}; {kept}. "
             "Lower optimizer.lr_weights and optimizer.lr_amplitudes"
@@ -117,14 +132,17 @@ class Reporter(Checkpoint):
         if not trainer.is_global_zero:
             return
         record = self.supervisor.history[-1]
-        line = f"epoch {record['epoch']}: validation pseudo-likelihood {record['pseudo_likelihood']:.2f}"
+        line = f"epoch {record['epoch']}: "
+        line += f"validation pseudo-likelihood {record['pseudo_likelihood']:.2f}"
         if "accuracy" in record:
             line += f", accuracy {record['accuracy']:.2%}"
         tqdm.write(f"{line}, effective rank {record['effective_rank']}", file=sys.stderr)
         self.board.add_validation(record)
         if time.monotonic() >= self.next_picture:
             machine = learner.machine
-            self.board.add_pictures(model_pictures(machine.hamiltonian(), machine.layout), record["step"])
+            self.board.add_pictures(
+                model_pictures(machine.hamiltonian(), machine.layout), record["step"]
+            )
             self.next_picture = time.monotonic() + _SECONDS_BETWEEN_PICTURES
 
     def teardown(self, *arguments: Any, **keywords: Any) -> None:

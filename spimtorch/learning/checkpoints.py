@@ -27,9 +27,13 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
             raise ValueError("it is not a spimtorch checkpoint")
         check_format_version(checkpoint[CHECKPOINT_KEY].get("format_version"), CHECKPOINT_VERSION)
     except pickle.UnpicklingError:
-        raise ValueError(f"cannot load {path}: it holds Python objects, which are never run") from None
+        raise ValueError(
+            f"cannot load {path}: it holds Python objects, which are never run"
+        ) from None
     except (zipfile.BadZipFile, RuntimeError, EOFError) as error:
-        raise ValueError(f"cannot load {path}: it is truncated, corrupt or not a checkpoint") from error
+        raise ValueError(
+            f"cannot load {path}: it is truncated, corrupt or not a checkpoint"
+        ) from error
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from None
     return checkpoint
@@ -39,7 +43,9 @@ class SafeCheckpointIO(TorchCheckpointIO):
     """Lightning's own writer moves a file from the temporary folder, which is not atomic across
     file systems, and its reader unpickles unless told otherwise."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
         buffer = io.BytesIO()  # torch would report a full disk as an obscure RuntimeError
         torch.save(checkpoint, buffer)
         with atomic_write(path) as stream:

@@ -54,7 +54,7 @@ class SamplerConfig:
     sweeps: int
     chains: int
     backend: str
-    measured: bool
+    measured: bool | None
     remeasure: bool
     flip_probability: float | None = None
 

@@ -1,7 +1,15 @@
-"""The data set that a config names."""
+"""The data set that a config or a saved model names."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
 
 from spimtorch.data import SpinData, load_file, load_mnist
-from spimtorch.learning.config import DataConfig
+from spimtorch.files import PathLike
+from spimtorch.learning.config import Config, DataConfig, load_config, typed
+from spimtorch.models import Layout, load_metadata
+
+# These decide what the spins mean, so they follow a model onto any data set.
+_ENCODING_KEYS = ("labels", "digit", "size")
 
 
 def load_data(data: DataConfig) -> SpinData:
@@ -25,3 +33,37 @@ def load_data(data: DataConfig) -> SpinData:
         validation_fraction=data.validation_fraction,
         test_fraction=data.test_fraction,
     )
+
+
+def data_for_model(
+    model: PathLike,
+    layout: Layout,
+    overrides: Sequence[str] = (),
+    config_dir: PathLike | None = None,
+) -> tuple[Config, SpinData]:
+    """The data that a model file was trained on, as far as overrides do not change it."""
+    trained = load_metadata(model).get("data")
+    trained = trained if isinstance(trained, dict) and "name" in trained else {}
+    given = {word.lstrip("+~").partition("=")[0] for word in overrides}
+    for key in given:
+        if key.partition(".")[0] not in ("data", "optics", "seed"):
+            raise ValueError(
+                f"unknown config key {key!r}: a saved model takes data, optics and seed"
+            )
+    first = [f"data={trained['name']}"] if trained and "data" not in given else []
+    config = load_config([*first, *overrides], config_dir)
+    same_data = config.data.name == trained.get("name")
+    kept = {
+        key: value
+        for key, value in trained.items()
+        if f"data.{key}" not in given and (same_data or key in _ENCODING_KEYS)
+    }
+    config = typed(asdict(config), {"data": kept})
+    data = load_data(config.data)
+    if (data.layout.features, data.layout.classes) != (layout.features, layout.classes):
+        raise ValueError(
+            f"the model has {layout.features} features and {layout.classes} label spins, but "
+            f"{config.data.name} has {data.layout.features} and {data.layout.classes}; "
+            "choose other data, or set data.size and data.labels"
+        )
+    return config, data

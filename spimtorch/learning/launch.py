@@ -26,14 +26,16 @@ _DEFAULTS = {
 
 def build_trainer(settings: dict[str, Any], **parts: Any) -> lightning.Trainer:
     """A Lightning trainer from the `trainer` config and the `parts` that a run supplies."""
-    for key in settings.keys() - (inspect.signature(lightning.Trainer).parameters.keys() - parts.keys()):
+    for key in settings.keys() - (
+        inspect.signature(lightning.Trainer).parameters.keys() - parts.keys()
+    ):
         raise ValueError(f"unknown config key 'trainer.{key}'")
     accelerator = settings.get("accelerator")
-    if accelerator in ("gpu", "cuda") and not torch.cuda.is_available():
-        if accelerator == "cuda" or not torch.backends.mps.is_available():
-            raise ValueError(
-                f"trainer.accelerator={accelerator} needs a GPU, and torch finds none; use trainer=cpu"
-            )
+    has_gpu = torch.cuda.is_available() or (
+        accelerator == "gpu" and torch.backends.mps.is_available()
+    )
+    if accelerator in ("gpu", "cuda") and not has_gpu:
+        raise ValueError(f"trainer.accelerator={accelerator} needs a GPU, and torch finds none")
     try:
         return lightning.Trainer(**{**_DEFAULTS, **settings, **parts})
     except (MisconfigurationException, TypeError) as error:
@@ -59,7 +61,10 @@ def launch(settings: dict[str, Any], task: Callable[[], object]) -> None:
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
     try:
         torch.multiprocessing.spawn(_worker, (task, port, threads, errors), trainer.num_devices)
-    except (torch.multiprocessing.ProcessExitedException, torch.multiprocessing.ProcessRaisedException):
+    except (
+        torch.multiprocessing.ProcessExitedException,
+        torch.multiprocessing.ProcessRaisedException,
+    ):
         if errors.empty():
             raise
         raise errors.get() from None
@@ -89,7 +94,11 @@ def quiet_lightning() -> Iterator[None]:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            for message in ("The number of training batches", "GPU available but not used", ".*LeafSpec"):
+            for message in (
+                "The number of training batches",
+                "GPU available but not used",
+                ".*LeafSpec",
+            ):
                 warnings.filterwarnings("ignore", message)
             yield
     finally:

@@ -21,8 +21,7 @@ _SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
 class Learner(lightning.LightningModule):
     """Minimises  α · generative loss - β ⟨log P(label | features)⟩ + γ Σ_k √(|λ_k| ‖ξ_k‖²).
 
-    The square root charges more for two parallel components than for their sum, so it merges
-    components as well as shrinking them, which selects the rank.
+    The square root shrinks small components far more than large ones, which selects the rank.
 
     Args:
         model: a Hamiltonian, trained in place, or a `Machine` (see `machine_from`).
@@ -78,7 +77,9 @@ class Learner(lightning.LightningModule):
             check_spins(spins, self.machine.layout.visible, "a batch")
         return spins
 
-    def transfer_batch_to_device(self, batch: Tensor, device: torch.device, dataloader_idx: int) -> Tensor:
+    def transfer_batch_to_device(
+        self, batch: Tensor, device: torch.device, dataloader_idx: int
+    ) -> Tensor:
         spins = batch.to(device, non_blocking=device.type == "cuda")
         return spins.to(next(self.parameters()).dtype)
 
@@ -165,9 +166,11 @@ class ContrastiveDivergence(Learner):
         """Every process comes here, so the checkpoint can hold the chains of all of them."""
         super().on_save_checkpoint(checkpoint)
         if self.chains is not None:
-            spins = self.trainer.strategy.all_gather(self.chains.spins)
-            spins = spins.reshape(-1, spins.shape[-1]).to("cpu", torch.int8)
-            gathered = replace(self.chains, spins=spins, first_chain=0)
+            mine = self.chains.spins.to(self.device, torch.int8).contiguous()
+            shares = [mine.clone() for _ in range(self._processes())]
+            if len(shares) > 1:
+                torch.distributed.all_gather(shares, mine)
+            gathered = replace(self.chains, spins=torch.cat(shares).cpu(), first_chain=0)
             checkpoint[CHECKPOINT_KEY]["chains"] = gathered.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -204,5 +207,7 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             return replace(self.chains, spins=self.chains.spins.to(spins))
         share = self.chain_count // self._processes()
         if not share:
-            raise ValueError(f"{self.chain_count} chains are too few for {self._processes()} devices")
+            raise ValueError(
+                f"{self.chain_count} chains are too few for {self._processes()} devices"
+            )
         return super()._start(spins[torch.arange(share, device=spins.device) % len(spins)])

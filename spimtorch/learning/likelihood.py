@@ -60,14 +60,18 @@ def log_partition(
     else:
         state, betas = sampler.init(path, None, seed, initial=reverse_from), betas[::-1]
     log_weights = torch.zeros(len(state.spins), dtype=torch.float64)
-    for last, beta in zip(betas, tqdm(betas[1:], "annealing", disable=None, delay=2, leave=False), strict=False):
+    for last, beta in zip(
+        betas, tqdm(betas[1:], "annealing", disable=None, delay=2, leave=False), strict=False
+    ):
         slope = h(state.spins, validate=False) + state.spins @ base
         log_weights -= (beta - last) * slope.cpu().double()
         path.weights.copy_(beta * h.weights)
         path.bias.copy_(torch.lerp(base, bias, beta))
         state = sampler.step(path, state)
     generator = torch.Generator().manual_seed(seed)
-    resampled = log_weights[torch.randint(len(log_weights), (_BOOTSTRAPS, len(log_weights)), generator=generator)]
+    resampled = log_weights[
+        torch.randint(len(log_weights), (_BOOTSTRAPS, len(log_weights)), generator=generator)
+    ]
     ratio = float(log_weights.logsumexp(0)) - math.log(len(log_weights))
     log_base = _independent_log_partition(base.cpu().double(), sampler.moves.one_hot)
     return Estimate(
@@ -77,7 +81,12 @@ def log_partition(
 
 @torch.no_grad()
 def log_likelihood(
-    machine: Machine, spins: Tensor, train: Tensor, chains: int = 128, steps: int = 2000, seed: int = 0
+    machine: Machine,
+    spins: Tensor,
+    train: Tensor,
+    chains: int = 128,
+    steps: int = 2000,
+    seed: int = 0,
 ) -> dict[str, Estimate]:
     """The mean log P of spins [rows, V], from the "forward" and the "reverse" estimate of log Z.
 
@@ -98,9 +107,17 @@ def log_likelihood(
     estimates = {}
     for offset, (name, start) in enumerate({"forward": None, "reverse": starts}.items(), 1):
         log_z = log_partition(
-            h, chains, steps, seed + offset, base_bias=base, one_hot=layout.one_hot, reverse_from=start
+            h,
+            chains,
+            steps,
+            seed + offset,
+            base_bias=base,
+            one_hot=layout.one_hot,
+            reverse_from=start,
         )
-        estimates[name] = Estimate(-float(energies.mean()) - log_z.value, math.hypot(log_z.error, row_error))
+        estimates[name] = Estimate(
+            -float(energies.mean()) - log_z.value, math.hypot(log_z.error, row_error)
+        )
     return estimates
 
 

@@ -90,7 +90,9 @@ class VisibleMachine(Machine):
     def __init__(self, model: MulticomponentHamiltonian, layout: Layout | None = None) -> None:
         super().__init__(layout or Layout.from_metadata({}, model.num_spins))
         if self.layout.hidden or self.layout.visible != model.num_spins:
-            raise ValueError(f"a fully visible model of {model.num_spins} spins cannot have {layout}")
+            raise ValueError(
+                f"a fully visible model of {model.num_spins} spins cannot have {layout}"
+            )
         self.model = model
 
     def free_energies(self, spins: Tensor) -> Tensor:
@@ -168,7 +170,8 @@ class HiddenMachine(Machine):
     def centre(self, mean: Tensor) -> None:
         rbm = self.model
         shift = _Centring(
-            mean, lambda mean: (rbm.weights * (rbm.visible_amplitudes @ mean)) @ rbm.hidden_amplitudes
+            mean,
+            lambda mean: (rbm.weights * (rbm.visible_amplitudes @ mean)) @ rbm.hidden_amplitudes,
         )
         parametrize.register_parametrization(rbm, "hidden_bias", shift)
 

@@ -13,10 +13,12 @@ _PROBE_ROUNDS = 200
 
 
 class OpticalVisibleMachine(VisibleMachine):
-    """Free energies and label energies come from `spim`; pixel conditionals stay numerical.
+    """Label energies come from `spim`. Pixel conditionals stay numerical.
 
     Args:
-        measured_chains: run the chains on measured energies as well, at N measurements a sweep.
+        measured_chains: also run the chains, and take the free energies, through `spim`, at N
+            measurements a sweep. The two go together: measured energies on numerical chains are
+            no likelihood's gradient, and training on them diverges.
     """
 
     def __init__(self, spim: SPIM, layout: Layout, measured_chains: bool = False) -> None:
@@ -28,7 +30,7 @@ class OpticalVisibleMachine(VisibleMachine):
             self.spim.auto_expose(spins, validate=False)
 
     def free_energies(self, spins: Tensor) -> Tensor:
-        return self.spim(spins, validate=False)
+        return (self.spim if self.measured_chains else self.model)(spins, validate=False)
 
     def label_energies(self, spins: Tensor) -> Tensor:
         features = spins[:, None, : self.layout.features].expand(-1, self.layout.classes, -1)

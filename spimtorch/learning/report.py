@@ -84,7 +84,14 @@ def summarise(folder: PathLike, metric: str | None = None, against: str = "model
     runs, skipped = _read_runs(Path(folder))
     if not runs:
         raise ValueError(f"no finished run (config.yaml and metrics.json) below {folder}")
-    numbers = sorted({k for _, metrics in runs.values() for k, x in metrics.items() if isinstance(x, int | float)})
+    numbers = sorted(
+        {
+            k
+            for _, metrics in runs.values()
+            for k, x in metrics.items()
+            if isinstance(x, int | float)
+        }
+    )
     metric = metric or ("test_accuracy" if "test_accuracy" in numbers else "test_pseudo_likelihood")
     if metric not in numbers:
         raise ValueError(f"no run has the metric {metric!r}; they have {', '.join(numbers)}")
@@ -92,7 +99,9 @@ def summarise(folder: PathLike, metric: str | None = None, against: str = "model
     keys = sorted({key for config in configs for key in config})
     if against not in keys:
         raise ValueError(f"unknown config key {against!r}")
-    varying = [k for k in keys if k not in ("seed", against) and len({str(c.get(k)) for c in configs}) > 1]
+    varying = [
+        k for k in keys if k not in ("seed", against) and len({str(c.get(k)) for c in configs}) > 1
+    ]
     groups = defaultdict(list)
     for path, (config, metrics) in runs.items():
         if not isinstance(metrics.get(metric), int | float):
@@ -100,7 +109,9 @@ def summarise(folder: PathLike, metric: str | None = None, against: str = "model
             continue
         series = ", ".join(f"{key}={config[key]}" for key in varying if key in config)
         setting = config.get(against)
-        groups[series, setting if isinstance(setting, int | float) else str(setting)].append(metrics[metric])
+        groups[series, setting if isinstance(setting, int | float) else str(setting)].append(
+            metrics[metric]
+        )
     points = [
         Point(*group, statistics.fmean(x), statistics.stdev(x) if len(x) > 1 else None, len(x))
         for group, x in groups.items()

@@ -36,7 +36,9 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
     run = RunFolder(folder)
     # Absolute, so that resuming and evaluating work from any directory.
     places = {key: getattr(config.data, key) for key in ("root", "path")}
-    absolute: dict[str, Any] = {k: str(Path(p).expanduser().resolve()) for k, p in places.items() if p}
+    absolute: dict[str, Any] = {
+        k: str(Path(p).expanduser().resolve()) for k, p in places.items() if p
+    }
     config = replace(config, data=replace(config.data, **absolute))
     data = load_data(config.data)
     with quiet_lightning():
@@ -50,7 +52,9 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
     patience = config.early_stopping.patience
     if patience is not None:
         check_count("early_stopping.patience", patience)
-    resumed_step = read_checkpoint(run.checkpoint)["global_step"] if run.checkpoint.exists() else None
+    resumed_step = (
+        read_checkpoint(run.checkpoint)["global_step"] if run.checkpoint.exists() else None
+    )
     board = Board(run.path, resumed_step)
     supervisor = Supervisor(run.checkpoint, "pseudo_likelihood", patience)
     trainer = build_trainer(
@@ -73,14 +77,21 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
         processes=processes,
     )
     # Every process takes the same number of validation steps, and no row counts twice.
-    validation = _Chunks([chunk[process::processes] for chunk in data.validation.split(ROWS_AT_ONCE)])
+    validation = _Chunks(
+        [chunk[process::processes] for chunk in data.validation.split(ROWS_AT_ONCE)]
+    )
     if trainer.is_global_zero:
         run.claim(config)
         board.open(flatten(asdict(config)), learner.machine.layout)
         action = "training" if resumed_step is None else f"resuming at step {resumed_step}"
-        print(f"{action} in {run.path}: {len(data.train):,} rows of {config.data.name}", file=sys.stderr)
+        print(
+            f"{action} in {run.path}: {len(data.train):,} rows of {config.data.name}",
+            file=sys.stderr,
+        )
     try:
-        trainer.fit(learner, batches, validation, ckpt_path=None if resumed_step is None else run.checkpoint)
+        trainer.fit(
+            learner, batches, validation, ckpt_path=None if resumed_step is None else run.checkpoint
+        )
         if trainer.is_global_zero:
             _write_results(config, data, run, supervisor, learner.machine.layout, board, started)
     finally:
@@ -104,9 +115,12 @@ def _monitored_score(config: Config, learner: Learner) -> str:
     monitor = config.early_stopping.monitor
     if monitor is None:
         return "accuracy" if learner.label_weight else "pseudo_likelihood"
-    if monitor != "pseudo_likelihood" and (monitor != "accuracy" or not learner.machine.layout.classes):
+    if monitor != "pseudo_likelihood" and (
+        monitor != "accuracy" or not learner.machine.layout.classes
+    ):
         raise ValueError(
-            f"early_stopping.monitor must be pseudo_likelihood or, with labels, accuracy; got {monitor!r}"
+            "early_stopping.monitor must be pseudo_likelihood or, with labels, accuracy; "
+            f"got {monitor!r}"
         )
     return monitor
 
@@ -123,7 +137,9 @@ def _write_results(
     model, best = supervisor.best_model(), supervisor.history[supervisor.best_index]
     save(model, run.model, {**layout.to_metadata(), "data": asdict(config.data)})
     write_json(run.history, supervisor.history)
-    scores = evaluate(machine_from(model, layout, config.optics, config.seed), data.test, data.train)
+    scores = evaluate(
+        machine_from(model, layout, config.optics, config.seed), data.test, data.train
+    )
     metrics: dict[str, Any] = {f"test_{name}": value for name, value in scores.items()}
     if config.optics is not None:
         exact = evaluate(machine_from(model, layout), data.test)

@@ -15,7 +15,14 @@ from spimtorch.files import PathLike, write_json, write_text
 from spimtorch.learning.config import Config, config_errors, load_config, typed
 
 # Keys that a run may change when it resumes: they do not alter the steps already taken.
-_FREE_KEYS = ("trainer.", "early_stopping.patience", "sampler.backend", "data.root", "data.path", "data.download")
+_FREE_KEYS = (
+    "trainer.",
+    "early_stopping.patience",
+    "sampler.backend",
+    "data.root",
+    "data.path",
+    "data.download",
+)
 _PACKAGES = ("torch", "numpy", "numba", "lightning", "hydra-core", "safetensors")
 
 
@@ -43,10 +50,15 @@ class RunFolder:
         """Record the config and the versions, unless the folder holds another run."""
         if self.checkpoint.exists() or self.model.exists():
             if not self.config.exists():
-                raise FileExistsError(f"{self.path} holds a model but no config.yaml; use a new folder")
+                raise FileExistsError(
+                    f"{self.path} holds a model but no config.yaml; use a new folder"
+                )
             saved, asked = flatten(self.saved_config()), flatten(asdict(config))
             if (saved.get("optics", {}) is None) != (config.optics is None):
-                saved, asked = {"optics": "null" if config.optics else "set"}, {"optics": "otherwise"}
+                saved, asked = (
+                    {"optics": "null" if config.optics else "set"},
+                    {"optics": "otherwise"},
+                )
             for key in sorted(saved.keys() & asked.keys()):
                 if saved[key] != asked[key] and not key.startswith(_FREE_KEYS):
                     raise FileExistsError(
@@ -72,7 +84,7 @@ class RunFolder:
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Nested mappings as one, with dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tree.items():
         name = f"{prefix}{key}"
         flat |= flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}

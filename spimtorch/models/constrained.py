@@ -41,7 +41,9 @@ class ConstrainedHamiltonian:
         """A float64 copy of H."""
         h.check_finite()
         bias = torch.zeros(h.num_spins) if h.bias is None else h.bias
-        weights, amplitudes, b = (x.detach().cpu().double().numpy() for x in (h.weights, h.amplitudes, bias))
+        weights, amplitudes, b = (
+            x.detach().cpu().double().numpy() for x in (h.weights, h.amplitudes, bias)
+        )
         none = np.zeros(0)
         return cls(weights, amplitudes, b, float(h.offset), np.zeros((0, len(b))), none, none, none)
 
@@ -62,11 +64,17 @@ class ConstrainedHamiltonian:
     def objective_and_violations(self, projections: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objective [...] and the v_j [..., M], from the projections on `rows`."""
         rank = len(self.weights)
-        objective = self.offset - np.square(projections[..., :rank]) @ self.weights / 2 - projections[..., rank]
+        objective = (
+            self.offset
+            - np.square(projections[..., :rank]) @ self.weights / 2
+            - projections[..., rank]
+        )
         values = projections[..., rank + 1 :]
         return objective, np.maximum(0, np.maximum(values - self.upper, self.lower - values))
 
     def __call__(self, spins: Tensor) -> Tensor:
         """Energies [...] of spins [..., N]."""
-        objective, violations = self.objective_and_violations(spins.cpu().double().numpy() @ self.rows().T)
+        objective, violations = self.objective_and_violations(
+            spins.cpu().double().numpy() @ self.rows().T
+        )
         return torch.as_tensor(objective + violations @ self.slopes)

@@ -28,17 +28,32 @@ class SparseHamiltonian:
 
     @classmethod
     def from_pairs(
-        cls, first: np.ndarray, second: np.ndarray, values: np.ndarray, bias: np.ndarray, offset: float = 0.0
+        cls,
+        first: np.ndarray,
+        second: np.ndarray,
+        values: np.ndarray,
+        bias: np.ndarray,
+        offset: float = 0.0,
     ) -> "SparseHamiltonian":
         """H = -Σ_e values_e σ_first σ_second - b·σ + offset. Repeated and reversed pairs add up."""
         size, apart = len(bias), first != second
         offset -= float(values[~apart].sum())
         first, second, values = first[apart], second[apart], values[apart]
-        keys, slot = np.unique(np.concatenate([first * size + second, second * size + first]), return_inverse=True)
-        couplings = np.bincount(slot, np.concatenate([values, values]), len(keys)).astype(np.float64)
+        keys, slot = np.unique(
+            np.concatenate([first * size + second, second * size + first]), return_inverse=True
+        )
+        couplings = np.bincount(slot, np.concatenate([values, values]), len(keys)).astype(
+            np.float64
+        )
         rows, columns = np.divmod(keys[couplings != 0], max(size, 1))
         starts = np.searchsorted(rows, np.arange(size + 1))
-        return cls(starts, columns.astype(np.uint32), couplings[couplings != 0], bias.astype(np.float64), offset)
+        return cls(
+            starts,
+            columns.astype(np.uint32),
+            couplings[couplings != 0],
+            bias.astype(np.float64),
+            offset,
+        )
 
     @property
     def num_spins(self) -> int:
@@ -58,7 +73,9 @@ class SparseHamiltonian:
     def to_dense(self) -> Tensor:
         """J, shape [N, N]."""
         if self.num_spins > MAX_DENSE_SPINS:
-            raise ValueError(f"{self.num_spins:,} spins are too many for a dense J; the limit is {MAX_DENSE_SPINS:,}")
+            raise ValueError(
+                f"{self.num_spins:,} spins exceed the limit of a dense J, {MAX_DENSE_SPINS:,}"
+            )
         dense = np.zeros((self.num_spins,) * 2)
         dense[self.rows(), self.neighbours] = self.couplings
         return torch.from_numpy(dense)
@@ -68,7 +85,9 @@ class SparseHamiltonian:
         exact = self.as_low_rank()
         if exact is not None and exact.rank <= (rank or exact.rank):
             return Decomposition(exact, 0.0, 0.0)
-        return MulticomponentHamiltonian.from_dense(self.to_dense(), self._bias_or_none(), self.offset, rank=rank)
+        return MulticomponentHamiltonian.from_dense(
+            self.to_dense(), self._bias_or_none(), self.offset, rank=rank
+        )
 
     def as_low_rank(self) -> MulticomponentHamiltonian | None:
         """The same energies from few components, if some diagonal makes a dense J of low rank.

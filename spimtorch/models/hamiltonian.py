@@ -53,9 +53,7 @@ class MulticomponentHamiltonian(nn.Module):
         dtype = _common_dtype(*arrays.values())
         device = arrays["amplitudes"].device
         # Converted from the originals, so that Python floats beside float64 keep their digits.
-        copies = {
-            name: nn.Parameter(_copy(value, dtype, device)) for name, value in given.items()
-        }
+        copies = {name: nn.Parameter(_copy(value, dtype, device)) for name, value in given.items()}
         self.weights = copies["weights"]
         self.amplitudes = copies["amplitudes"]
         self.register_parameter("bias", copies.get("bias"))
@@ -75,7 +73,7 @@ class MulticomponentHamiltonian(nn.Module):
         amplitude_std: float | None = None,
         seed: int = 0,
     ) -> "MulticomponentHamiltonian":
-        """Draw λ and ξ from centred normals (ξ with variance 1/N by default); a bias starts at 0."""
+        """Draw λ and ξ from centred normals (by default ξ has variance 1/N); any bias is 0."""
         shape = check_count("rank", rank), check_count("num_spins", num_spins)
         generator = torch.Generator().manual_seed(seed)
         spread = num_spins**-0.5 if amplitude_std is None else amplitude_std
@@ -185,6 +183,19 @@ class MulticomponentHamiltonian(nn.Module):
             )
         return type(self)(self.weights[keep], self.amplitudes[keep], self.bias, self.offset)
 
+    def orthogonalised(self) -> "MulticomponentHamiltonian":
+        """The same energies from J's eigenvectors, largest first, found in O(NK²) without J.
+
+        Parallel components merge, so the principal components count J's large eigenvalues.
+        """
+        basis, factor = torch.linalg.qr(self.amplitudes.detach().T.cpu().double())
+        values, vectors = torch.linalg.eigh(
+            factor * self.weights.detach().cpu().double() @ factor.T
+        )
+        order = values.abs().argsort(descending=True, stable=True)
+        weights, amplitudes = (x[order].to(self.amplitudes) for x in (values, (basis @ vectors).T))
+        return type(self)(weights, amplitudes, self.bias, self.offset)
+
     def to_dense(self) -> Tensor:
         """J = Σ_k λ_k ξ_k ξ_kᵀ, shape [N, N], so that H = -1/2 σᵀJσ - b·σ + offset."""
         couplings = (self.amplitudes.T * self.weights) @ self.amplitudes
@@ -200,8 +211,8 @@ class MulticomponentHamiltonian(nn.Module):
         amplitudes = functional.pad(self.amplitudes, (0, 1))
         if self.bias is None:
             return self.weights, amplitudes
-        norm = self.bias.detach().norm()
-        scale = torch.where(norm > 0, norm.sqrt(), 1.0).reshape(1)
+        squared = self.bias.square().sum()
+        scale = torch.where(squared > 0, squared, 1.0).reshape(1) ** 0.25
         pair = torch.stack([torch.cat([self.bias / scale, sign * scale]) for sign in (1, -1)])
         half = torch.full_like(scale, 0.5)
         return torch.cat([self.weights, half, -half]), torch.cat([amplitudes, pair])

@@ -48,14 +48,14 @@ class RestrictedBoltzmannMachine(nn.Module):
         cls, hamiltonian: MulticomponentHamiltonian, visible: int
     ) -> "RestrictedBoltzmannMachine":
         """The inverse of `to_hamiltonian`; the first `visible` spins are the visible ones."""
-        weights, amplitudes, bias = hamiltonian.weights, hamiltonian.amplitudes, hamiltonian.bias
+        weights, amplitudes = hamiltonian.weights, hamiltonian.amplitudes
         a, c = amplitudes[::2, :visible], amplitudes[::2, visible:]
         if not (
             torch.equal(weights[1::2], -weights[::2])
             and torch.equal(amplitudes[1::2], torch.cat([a, -c], dim=1))
         ):
             raise ValueError("the components are not the pairs of a restricted Boltzmann machine")
-        bias = torch.zeros_like(amplitudes[0]) if bias is None else bias
+        bias = torch.zeros_like(amplitudes[0]) if hamiltonian.bias is None else hamiltonian.bias
         return cls(2 * weights[::2], a, c, bias[:visible], bias[visible:])
 
     def to_hamiltonian(self) -> MulticomponentHamiltonian:

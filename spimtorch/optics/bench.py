@@ -38,7 +38,9 @@ class Patterns:
             )
 
     @classmethod
-    def binary(cls, amplitudes: Tensor, spins: Tensor, exposures: Tensor | None = None) -> "Patterns":
+    def binary(
+        cls, amplitudes: Tensor, spins: Tensor, exposures: Tensor | None = None
+    ) -> "Patterns":
         """Patterns with the plain phases 0 and π, by default at exposure 1."""
         zeros = torch.zeros_like(amplitudes[:1])
         exposures = torch.ones_like(amplitudes[:, 0]) if exposures is None else exposures

@@ -31,7 +31,7 @@ class Calibration:
 
     @torch.no_grad()
     def correction(self) -> tuple[Tensor, Tensor]:
-        """Factors [N] on ξ and phases [2, 1, N] for SLM2 that even out the macropixels' response."""
+        """Factors [N] on ξ and phases [2, 1, N] for SLM2 that even out the response."""
         emulator = self.emulator
         response = emulator.response()
         gains = 1 / (response.abs() / response.abs().max()).clamp(min=_LEAST_RESPONSE)
@@ -53,7 +53,9 @@ def probe_patterns(num_spins: int, frames: int = 32, states: int = 32, seed: int
     generator = torch.Generator().manual_seed(seed)
     shape = check_count("frames", frames), check_count("num_spins", num_spins)
     amplitudes, turns = torch.rand(2, *shape, generator=generator, dtype=torch.float64)
-    spins = 2 * torch.randint(2, (check_count("states", states), num_spins), generator=generator) - 1
+    spins = (
+        2 * torch.randint(2, (check_count("states", states), num_spins), generator=generator) - 1
+    )
     phases = 2 * math.pi * torch.stack([turns, (turns + 0.5) % 1])
     # Speckle has a mean of 1 / (3N) of the reference; this puts it at a twelfth of full scale.
     exposures = torch.full((frames,), num_spins / 4, dtype=torch.float64)
@@ -105,7 +107,10 @@ def calibrate(
 
 
 def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
-    parts = {name: copy.deepcopy(part).cpu().requires_grad_(False) for name, part in design.named_children()}
+    parts = {
+        name: copy.deepcopy(part).cpu().requires_grad_(False)
+        for name, part in design.named_children()
+    }
     beam, slm2, lens = design.beam, design.slm2, design.lens
     aperture_mm = slm2.pitch_um * design.grid.side * design.grid.columns / 1e3
     known = [] if lens.zernike_rad is None else lens.zernike_rad.tolist()

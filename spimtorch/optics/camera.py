@@ -70,7 +70,9 @@ class Camera(Device):
         if self.shot_noise:
             signal = _poisson(signal * self.full_well_e, generator) / self.full_well_e
         if self.read_noise_e is not None:
-            signal = signal + normal_like(signal, generator) * (self.read_noise_e / self.full_well_e)
+            signal = signal + normal_like(signal, generator) * (
+                self.read_noise_e / self.full_well_e
+            )
         if self.saturation:
             signal = signal.clamp(max=1)
         return quantise(signal, self.adc_bits)

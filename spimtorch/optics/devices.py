@@ -69,7 +69,9 @@ class Beam(Device):
         generator = np.random.default_rng(seed)
         rates = generator.standard_normal(_DRIFT_MODES) / float(self.drift_time_s.detach())
         starts = generator.uniform(0, 2 * math.pi, _DRIFT_MODES)
-        wander = sum(np.cos(rate * times_s + start) for rate, start in zip(rates, starts, strict=True))
+        wander = sum(
+            np.cos(rate * times_s + start) for rate, start in zip(rates, starts, strict=True)
+        )
         scaled = torch.as_tensor(wander * math.sqrt(2 / _DRIFT_MODES), dtype=self.drift.dtype)
         return torch.exp(self.drift * scaled.to(self.drift.device))
 
@@ -165,7 +167,9 @@ class PhaseModulator(Modulator):
         self.set_value("flicker_rad", flicker_rad, 0, optional=True)
         self.set_value("fill_factor", fill_factor, 0, 1, positive=True)
         self.set_value("unmodulated", unmodulated, 0, 1)
-        self.set_value("crosstalk_um", crosstalk_um, 0, float(self.pitch_um.detach()), optional=True)
+        self.set_value(
+            "crosstalk_um", crosstalk_um, 0, float(self.pitch_um.detach()), optional=True
+        )
 
     def forward(self, commanded: Tensor) -> Tensor:
         """The phase that results from a commanded one, in radians."""
@@ -205,7 +209,9 @@ class Lens(Device):
         super().__init__()
         self.set_value("focal_length_mm", focal_length_mm, positive=True)
         if isinstance(zernike_rad, Mapping):
-            if not all(str(j).isdecimal() and 1 <= int(j) <= MAX_ZERNIKE_TERMS for j in zernike_rad):
+            if not all(
+                str(j).isdecimal() and 1 <= int(j) <= MAX_ZERNIKE_TERMS for j in zernike_rad
+            ):
                 raise ValueError(
                     f"zernike_rad takes Noll indices from 1 to {MAX_ZERNIKE_TERMS}, "
                     f"got {list(zernike_rad)}"

@@ -86,8 +86,12 @@ class Emulator(nn.Module):
         """Frames [B, K, height, width] in full scales: the detector region, or `pixels` a side."""
         patterns, detector = self._placed(patterns), self._detector()
         like = patterns.exposures.expand(len(patterns.spins), -1)
-        seed = np.random.SeedSequence([self.seed, self.frames_captured]).generate_state(1, np.uint64)
-        generator = torch.Generator(like.device if like.is_cuda else "cpu").manual_seed(int(seed[0]))
+        seed = np.random.SeedSequence([self.seed, self.frames_captured]).generate_state(
+            1, np.uint64
+        )
+        generator = torch.Generator(like.device if like.is_cuda else "cpu").manual_seed(
+            int(seed[0])
+        )
         flicker = None
         if self.slm2.flicker_rad is not None:
             flicker = torch.exp(1j * self.slm2.flicker_rad * normal_like(like, generator))
@@ -158,7 +162,10 @@ class Emulator(nn.Module):
     def _propagator(self, pixels: int, order: int) -> Propagator:
         pitch, lambda_f = self.slm2.pitch_um, self._lambda_f_um2()
         active = pitch * self.slm2.fill_factor.sqrt()
-        (x, y), (u, v, widths) = self.grid.pixel_positions(pitch), self.camera.sample_points(pixels, order)
+        (x, y), (u, v, widths) = (
+            self.grid.pixel_positions(pitch),
+            self.camera.sample_points(pixels, order),
+        )
         along_x = axis_kernel(x * pitch, u, active, lambda_f)
         return Propagator(along_x, axis_kernel(y * pitch, v, active, lambda_f), widths)
 
@@ -169,7 +176,12 @@ class Emulator(nn.Module):
         if learning or tensors[0].is_meta:
             return self._make_detector()
         values = torch.cat([t.detach().flatten() for t in tensors])
-        key = values.dtype, values.device, torch.is_inference_mode_enabled(), self.camera.detector_pixels
+        key = (
+            values.dtype,
+            values.device,
+            torch.is_inference_mode_enabled(),
+            self.camera.detector_pixels,
+        )
         if self._cache is None or self._cache[0] != key or not torch.equal(self._cache[1], values):
             self._cache = key, values, self._make_detector()
         return self._cache[2]
@@ -196,7 +208,9 @@ class Emulator(nn.Module):
         spins, signs = (self.grid.arrange(x, 1.0) for x in (patterns.spins, patterns.signs()))
         return _Modulation(spins, signs, amplitudes * self.slm2.unmodulated, modulated, edge_change)
 
-    def _detector_power(self, patterns: Patterns, detector: _Detector, flicker: Tensor | None) -> Tensor:
+    def _detector_power(
+        self, patterns: Patterns, detector: _Detector, flicker: Tensor | None
+    ) -> Tensor:
         """Watts [B, K, height, width] on the detector region, without rendering any image."""
         modulation = self._modulation(patterns)
         background = modulation.unmodulated.flatten(1).to(detector.transfer.dtype)
@@ -212,17 +226,25 @@ class Emulator(nn.Module):
         points = detector.propagator.along_y.shape[1]
         return detector.propagator.power(focal.unflatten(-1, (points, points)))
 
-    def _pixel_field(self, patterns: Patterns, illumination: Tensor, flicker: Tensor | None) -> Tensor:
+    def _pixel_field(
+        self, patterns: Patterns, illumination: Tensor, flicker: Tensor | None
+    ) -> Tensor:
         modulation = self._modulation(patterns)
         effective = modulation.spins[:, None] * modulation.signs
         jitter = 1 if flicker is None else flicker[..., None, None]
-        modulated = torch.where(effective > 0, modulation.modulated[0], modulation.modulated[1] * jitter)
+        modulated = torch.where(
+            effective > 0, modulation.modulated[0], modulation.modulated[1] * jitter
+        )
         field = self.grid.expand(modulation.unmodulated + modulated)
         if modulation.edge_change is not None:
-            change = torch.where(effective > 0, modulation.edge_change[0], modulation.edge_change[1] * jitter)
+            change = torch.where(
+                effective > 0, modulation.edge_change[0], modulation.edge_change[1] * jitter
+            )
             cells = field.unflatten(-1, (-1, self.grid.side)).unflatten(-3, (-1, self.grid.side))
             for (rows, columns), neighbour in zip(EDGES, neighbours(effective), strict=True):
-                cells[..., rows, :, columns] += (change * (neighbour != effective))[..., None, :, None]
+                cells[..., rows, :, columns] += (change * (neighbour != effective))[
+                    ..., None, :, None
+                ]
         return field * illumination
 
     def _image_power(self, patterns: Patterns, pixels: int, flicker: Tensor | None) -> Tensor:
@@ -261,7 +283,9 @@ def _linear_terms(modulation: _Modulation) -> Iterator[tuple[Tensor, Tensor, int
     if modulation.edge_change is None:
         return
     change = modulation.edge_change / 4
-    for region, (beside, other) in enumerate(zip(neighbours(spins), neighbours(own), strict=True), 1):
+    for region, (beside, other) in enumerate(
+        zip(neighbours(spins), neighbours(own), strict=True), 1
+    ):
         yield ones, change, region
         yield spins, change * own, region
         yield beside, -change * other, region

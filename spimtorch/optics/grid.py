@@ -28,7 +28,9 @@ class Grid:
         """The squarest grid that fits on both modulators."""
         check_count("the number of spins", size)
         ratio = float((slm1.pitch_um / slm2.pitch_um).detach())
-        width, height = (min(b, int(a * ratio)) for a, b in zip(slm1.pixels, slm2.pixels, strict=True))
+        width, height = (
+            min(b, int(a * ratio)) for a, b in zip(slm1.pixels, slm2.pixels, strict=True)
+        )
         sides = [slm2.macropixel] if slm2.macropixel else range(LARGEST_DEFAULT_MACROPIXEL, 0, -1)
         for side in sides:
             most_columns, most_rows = width // side, height // side
@@ -37,8 +39,8 @@ class Grid:
                 return cls(size, -(-size // columns), columns, side)
         raise ValueError(
             f"{size:,} spins (a bias counts as one) do not fit the modulators: SLM1 "
-            f"({slm1.pixels[0]}×{slm1.pixels[1]}) and SLM2 ({slm2.pixels[0]}×{slm2.pixels[1]}) share "
-            f"{width}×{height} SLM2 pixels, which hold {most_columns}×{most_rows} = "
+            f"({slm1.pixels[0]}×{slm1.pixels[1]}) and SLM2 ({slm2.pixels[0]}×{slm2.pixels[1]}) "
+            f"share {width}×{height} SLM2 pixels, which hold {most_columns}×{most_rows} = "
             f"{most_columns * most_rows:,} macropixels of {side}×{side}"
         )
 
@@ -67,7 +69,9 @@ def neighbours(macropixels: Tensor) -> list[Tensor]:
     for axis in (-1, -2):
         count = macropixels.shape[axis]
         index = torch.arange(count, device=macropixels.device)
-        shifted += [macropixels.index_select(axis, (index + s).clamp(0, count - 1)) for s in (-1, 1)]
+        shifted += [
+            macropixels.index_select(axis, (index + s).clamp(0, count - 1)) for s in (-1, 1)
+        ]
     return shifted
 
 

@@ -54,7 +54,9 @@ class SPIM(nn.Module):
     ) -> None:
         super().__init__()
         if not isinstance(hamiltonian, MulticomponentHamiltonian):
-            raise TypeError(f"SPIM takes a MulticomponentHamiltonian, got {type(hamiltonian).__name__}")
+            raise TypeError(
+                f"SPIM takes a MulticomponentHamiltonian, got {type(hamiltonian).__name__}"
+            )
         self.hamiltonian = hamiltonian
         like, biased = hamiltonian.amplitudes, hamiltonian.bias is not None
         self.macropixels = hamiltonian.num_spins + biased
@@ -157,7 +159,9 @@ class SPIM(nn.Module):
         scales = torch.where(scales > 0, scales, 1)
         exposures = (self.macropixels * scales).square() / full_scale
         patterns = Patterns.binary(amplitudes / scales[:, None], spins, exposures)
-        return patterns if self.phases is None else replace(patterns, phases=self.phases), full_scale
+        return patterns if self.phases is None else replace(
+            patterns, phases=self.phases
+        ), full_scale
 
     def _read(self, amplitudes: Tensor, spins: Tensor, validate: bool) -> Tensor:
         patterns, full_scale = self._encode(amplitudes, spins, validate)

@@ -50,7 +50,9 @@ def _resolve(settings: Settings) -> dict[str, dict[str, Any]]:
         if not isinstance(arguments, Mapping):
             raise ValueError(f"optics.{name} must map arguments to values, got {arguments!r}")
     return {
-        name: {key: value for layer in (*bases, given) for key, value in layer.get(name, {}).items()}
+        name: {
+            key: value for layer in (*bases, given) for key, value in layer.get(name, {}).items()
+        }
         for name in _DEVICES
     }
 

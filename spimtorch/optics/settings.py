@@ -30,7 +30,7 @@ class Device(nn.Module):
         if value is None and optional:
             self.register_buffer(name, None)
             return
-        wanted = {(): "a number", None: "a list of numbers"}.get(shape, "a pair [x, y]")
+        wanted = "a list of numbers" if shape is None else "a pair [x, y]" if shape else "a number"
         try:
             tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
         except (TypeError, ValueError):
@@ -40,7 +40,9 @@ class Device(nn.Module):
         if positive and not (tensor > 0).all():
             raise ValueError(f"{name} must be positive, got {tensor.tolist()}")
         if not (tensor.isfinite() & (tensor >= low) & (tensor <= high)).all():
-            raise ValueError(f"{name} must be finite and in [{low:g}, {high:g}], got {tensor.tolist()}")
+            raise ValueError(
+                f"{name} must be finite and in [{low:g}, {high:g}], got {tensor.tolist()}"
+            )
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         else:

@@ -57,7 +57,9 @@ class SpimSampler(dimod.Sampler):
         reads = check_count("num_reads", 1 if num_reads is None else num_reads)
         sweeps = check_count("num_sweeps", 1000 if num_sweeps is None else num_sweeps, minimum=0)
         seed = secrets.randbits(63) if seed is None else check_seed(seed)
-        if beta_range is not None and (len(beta_range) != 2 or not all(0 < b < np.inf for b in beta_range)):
+        if beta_range is not None and (
+            len(beta_range) != 2 or not all(0 < b < np.inf for b in beta_range)
+        ):
             raise ValueError(f"beta_range must be two positive numbers, got {beta_range!r}")
         labels = list(bqm.variables)
         spins: np.ndarray = np.ones((reads, 0), np.int8)
@@ -66,14 +68,18 @@ class SpimSampler(dimod.Sampler):
             spins, rank = _anneal(_spin_model(bqm, labels), reads, sweeps, seed, beta_range)
         samples = spins if bqm.vartype is dimod.SPIN else (spins + 1) // 2
         energies = bqm.energies((samples, labels)) if labels else np.full(reads, bqm.offset)
-        return dimod.SampleSet.from_samples((samples, labels), bqm.vartype, energies, info={"rank": rank})
+        return dimod.SampleSet.from_samples(
+            (samples, labels), bqm.vartype, energies, info={"rank": rank}
+        )
 
 
 def _spin_model(bqm: dimod.BinaryQuadraticModel, labels: list[Any]) -> SparseHamiltonian:
     copy = dimod.BinaryQuadraticModel(bqm, dtype=np.float64).change_vartype(dimod.SPIN)
-    linear, (first, second, values), _ = copy.to_numpy_vectors(labels)
+    linear, (first, second, values), *_ = copy.to_numpy_vectors(labels)
     fields, couplings = (-numbers("the biases", x).astype(np.float64) for x in (linear, values))
-    return SparseHamiltonian.from_pairs(first.astype(np.int64), second.astype(np.int64), couplings, fields)
+    return SparseHamiltonian.from_pairs(
+        first.astype(np.int64), second.astype(np.int64), couplings, fields
+    )
 
 
 def _anneal(

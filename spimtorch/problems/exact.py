@@ -25,10 +25,16 @@ def numbers(name: str, values: Any, dimensions: tuple[int, ...] = (1,)) -> np.nd
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if array.ndim not in dimensions:
-        raise ValueError(f"{name} must have {' or '.join(map(str, dimensions))} dimensions, got shape {list(array.shape)}")
+        raise ValueError(
+            f"{name} must have {' or '.join(map(str, dimensions))} dimensions, "
+            f"got shape {list(array.shape)}"
+        )
     if len(bad := np.argwhere(~(np.abs(np.atleast_1d(floats)) <= LARGEST_VALUE))):
         value = np.atleast_1d(floats)[tuple(bad[0])]
-        raise ValueError(f"{name} must be finite and below {LARGEST_VALUE:g}, but holds {value} at {bad[0].tolist()}")
+        raise ValueError(
+            f"{name} must be finite and below {LARGEST_VALUE:g}, "
+            f"but holds {value} at {bad[0].tolist()}"
+        )
     if np.abs(floats).max(initial=0) < 2**53:
         return floats.astype(np.int64) if (floats == floats.round()).all() else floats
     objects = np.array(values, dtype=object)

@@ -29,7 +29,13 @@ class Knapsack(Problem):
     """
 
     def __init__(
-        self, values: Any, weights: Any, capacity: Any, *, names: Sequence[str] | None = None, formulation: str = "hinge"
+        self,
+        values: Any,
+        weights: Any,
+        capacity: Any,
+        *,
+        names: Sequence[str] | None = None,
+        formulation: str = "hinge",
     ) -> None:
         self.values = numbers("values", values)
         self.weights = np.atleast_2d(numbers("weights", weights, (1, 2)))
@@ -45,7 +51,9 @@ class Knapsack(Problem):
         if names is not None and len(names) != self.size:
             raise ValueError(f"there are {len(names)} names for {self.size} items")
         if formulation not in FORMULATIONS:
-            raise ValueError(f"formulation must be one of {', '.join(FORMULATIONS)}; got {formulation!r}")
+            raise ValueError(
+                f"formulation must be one of {', '.join(FORMULATIONS)}; got {formulation!r}"
+            )
         self.names, self.formulation = names, formulation
         limits = zip(self.weights, self.capacities.tolist(), strict=True)
         self.constraints = [Constraint(row, upper=limit) for row, limit in limits]
@@ -65,7 +73,9 @@ class Knapsack(Problem):
         halves = np.where(self._fits(), 1, -1) * np.abs(self.values.astype(np.float64)) / 2
         halves = np.where(self.values < 0, -np.abs(halves), halves)
         nothing, none = np.zeros((0, self.size)), np.zeros(0)
-        linear = ConstrainedHamiltonian(none, nothing, halves, -halves.sum(), nothing, none, none, none)
+        linear = ConstrainedHamiltonian(
+            none, nothing, halves, -halves.sum(), nothing, none, none, none
+        )
         return constrain(linear, self.constraints)
 
     def paper_hamiltonian(self, general_slack: bool = False) -> MulticomponentHamiltonian:
@@ -77,10 +87,18 @@ class Knapsack(Problem):
         """
         arrays = self.values, self.weights, self.capacities
         if len(self.capacities) != 1 or any(a.dtype.kind == "f" or (a < 0).any() for a in arrays):
-            raise ValueError("the paper's formulation needs one capacity, and integers that are not negative")
-        values, weights, limit = self.values.tolist(), self.weights[0].tolist(), int(self.capacities[0])
+            raise ValueError(
+                "the paper's formulation needs one capacity, and integers that are not negative"
+            )
+        values, weights, limit = (
+            self.values.tolist(),
+            self.weights[0].tolist(),
+            int(self.capacities[0]),
+        )
         # If everything fits, the slack is what everything leaves, which the paper assumes away.
-        most_slack = limit if general_slack else max(max(weights, default=1) - 1, limit - sum(weights), 0)
+        most_slack = (
+            limit if general_slack else max(max(weights, default=1) - 1, limit - sum(weights), 0)
+        )
         bits = [2**i for i in range(most_slack.bit_length())]
         top = max(values, default=0)
         amplitudes = [
@@ -88,7 +106,9 @@ class Knapsack(Problem):
             [*values, *(0 for _ in bits), sum(values)],
         ]
         penalty = top * (2 * sum(values) - top) + 1
-        return MulticomponentHamiltonian(np.array([-penalty / 2, 0.5]), np.array(amplitudes, np.float64))
+        return MulticomponentHamiltonian(
+            np.array([-penalty / 2, 0.5]), np.array(amplitudes, np.float64)
+        )
 
     def greedy(self) -> np.ndarray:
         """The items in order of value for weight, each taken if it still fits."""
@@ -108,7 +128,9 @@ class Knapsack(Problem):
         """All useful items or, for one integer capacity, the linear relaxation rounded down."""
         order = self._by_density()
         arrays = self.values, self.weights, self.capacities
-        if len(self.capacities) == 1 and all(a.dtype.kind == "i" and a.max(initial=0) < 2**24 for a in arrays):
+        if len(self.capacities) == 1 and all(
+            a.dtype.kind == "i" and a.max(initial=0) < 2**24 for a in arrays
+        ):
             # Below 2^24, float64 orders the densities exactly.
             filled = np.cumsum(self.weights[0, order])
             count = int(np.searchsorted(filled, self.capacities[0], side="right"))
@@ -120,16 +142,26 @@ class Knapsack(Problem):
 
     def describe(self, solution: Any) -> list[str]:
         chosen = self.chosen(solution)
-        loads = (f"{exact_sum(row[chosen])} of {c.upper}" for row, c in zip(self.weights, self.constraints, strict=True))
-        items = (self.names[i] if self.names else str(i + 1) for i in np.flatnonzero(chosen))
-        return [f"weight: {', '.join(loads)}", f"items ({chosen.sum()} of {self.size}): {', '.join(items)}"]
+        loads = (
+            f"{exact_sum(row[chosen])} of {c.upper}"
+            for row, c in zip(self.weights, self.constraints, strict=True)
+        )
+        items = (
+            self.names[i] if self.names else str(i + 1) for i in np.flatnonzero(chosen).tolist()
+        )
+        return [
+            f"weight: {', '.join(loads)}",
+            f"items ({chosen.sum()} of {self.size}): {', '.join(items)}",
+        ]
 
     def _fits(self) -> np.ndarray:
-        return (self.weights <= self.capacities[:, None]).all(0)
+        return np.asarray((self.weights <= self.capacities[:, None]).all(0))
 
     def _by_density(self) -> np.ndarray:
         """The items that are worth something and fit alone, densest first."""
         limits = self.capacities.astype(np.float64)[:, None]
         sizes = (self.weights.astype(np.float64) / np.where(limits > 0, limits, 1)).sum(0)
         useful = np.flatnonzero((self.values > 0) & self._fits())
-        return useful[np.argsort(sizes[useful] / self.values[useful].astype(np.float64), kind="stable")]
+        return useful[
+            np.argsort(sizes[useful] / self.values[useful].astype(np.float64), kind="stable")
+        ]

@@ -24,19 +24,28 @@ class Constraint:
     """
 
     def __init__(
-        self, coefficients: Any, lower: Number | None = None, upper: Number | None = None, *, equals: Number | None = None
+        self,
+        coefficients: Any,
+        lower: Number | None = None,
+        upper: Number | None = None,
+        *,
+        equals: Number | None = None,
     ) -> None:
         if (equals is None) == (lower is None and upper is None):
             raise ValueError("a constraint takes lower, upper or both; or else equals")
         if equals is not None:
             lower = upper = equals
         self.coefficients = numbers("coefficients", coefficients)
-        self.lower = -math.inf if lower in (None, -math.inf) else numbers("lower", lower, (0,)).item()
+        self.lower = (
+            -math.inf if lower in (None, -math.inf) else numbers("lower", lower, (0,)).item()
+        )
         self.upper = math.inf if upper in (None, math.inf) else numbers("upper", upper, (0,)).item()
         if self.lower > self.upper:
             raise ValueError(f"a constraint's lower bound {lower} exceeds its upper bound {upper}")
         self.extent = float(np.abs(self.coefficients.astype(np.float64)).sum())
-        self.tolerance = _FLOAT_TOLERANCE * self.extent if self.coefficients.dtype.kind == "f" else 0
+        self.tolerance = (
+            _FLOAT_TOLERANCE * self.extent if self.coefficients.dtype.kind == "f" else 0
+        )
 
     def holds(self, chosen: np.ndarray) -> bool:
         """Whether the boolean selection obeys it."""
@@ -51,7 +60,9 @@ class Constraint:
         return float(2 * self.lower - total) - margin, float(2 * self.upper - total) + margin
 
 
-def constrain(model: ConstrainedHamiltonian, constraints: list[Constraint]) -> ConstrainedHamiltonian:
+def constrain(
+    model: ConstrainedHamiltonian, constraints: list[Constraint]
+) -> ConstrainedHamiltonian:
     """The model with a hinge for each constraint on its first spins.
 
     A slope starts at the objective's mean change for a unit of the constraint's.
@@ -69,7 +80,11 @@ class LowRankProblem(Problem):
     """Minimise (or maximise) a Hamiltonian H(2x - 1) under linear constraints on x."""
 
     def __init__(
-        self, hamiltonian: MulticomponentHamiltonian, constraints: Iterable[Constraint] = (), *, maximize: bool = False
+        self,
+        hamiltonian: MulticomponentHamiltonian,
+        constraints: Iterable[Constraint] = (),
+        *,
+        maximize: bool = False,
     ) -> None:
         super().__init__(hamiltonian.num_spins, maximize)
         self.energy = ConstrainedHamiltonian.unconstrained(hamiltonian)
@@ -89,7 +104,12 @@ class LowRankProblem(Problem):
 
     def spin_model(self) -> ConstrainedHamiltonian:
         energy, sign = self.energy, self.sign
-        signed = replace(energy, weights=sign * energy.weights, bias=sign * energy.bias, offset=sign * energy.offset)
+        signed = replace(
+            energy,
+            weights=sign * energy.weights,
+            bias=sign * energy.bias,
+            offset=sign * energy.offset,
+        )
         return constrain(signed, self.constraints)
 
 
@@ -125,7 +145,9 @@ def portfolio(
         2 * risk * totals @ factors - linear,
         linear.sum() - risk * totals @ totals,
     )
-    return LowRankProblem(hamiltonian, [Constraint(np.ones(len(mean)), equals=assets)], maximize=True)
+    return LowRankProblem(
+        hamiltonian, [Constraint(np.ones(len(mean)), equals=assets)], maximize=True
+    )
 
 
 class Partition(Problem):

@@ -24,7 +24,9 @@ class OpticalEnergy:
     leave the others few levels of the amplitude modulator.
     """
 
-    def __init__(self, model: ConstrainedHamiltonian, bench: Bench | Settings, seed: int = 0) -> None:
+    def __init__(
+        self, model: ConstrainedHamiltonian, bench: Bench | Settings, seed: int = 0
+    ) -> None:
         self.model, self.slopes, self.num_spins = model, model.slopes, model.num_spins
         rows, rank = model.rows(), len(model.weights)
         twins = np.abs(rows)
@@ -32,14 +34,18 @@ class OpticalEnergy:
         self.lifts = twins.sum(1)
         self.shown = np.flatnonzero(rows.any(1)) if rows.any() else np.arange(1)
         amplitudes = np.hstack([rows, twins[:, twins.any(0)]])[self.shown]
-        self.spim = SPIM(MulticomponentHamiltonian(np.ones(len(amplitudes)), amplitudes), bench, seed=seed)
+        self.spim = SPIM(
+            MulticomponentHamiltonian(np.ones(len(amplitudes)), amplitudes), bench, seed=seed
+        )
 
     @torch.no_grad()
     def projections(self, spins: Tensor) -> np.ndarray:
         """Measured projections [chains, K + 1 + M]; the first K without their sign."""
         padded = torch.nn.functional.pad(spins, (0, self.spim.num_spins - self.num_spins), value=1)
         magnitudes = np.zeros((len(spins), len(self.lifts)))
-        magnitudes[:, self.shown] = self.spim.readings(padded, validate=False).clamp(min=0).sqrt().numpy()
+        magnitudes[:, self.shown] = (
+            self.spim.readings(padded, validate=False).clamp(min=0).sqrt().numpy()
+        )
         return magnitudes - self.lifts
 
     def __call__(self, spins: Tensor) -> Tensor:
@@ -50,12 +56,16 @@ class OpticalEnergy:
 class OpticalPopulation(ConstrainedPopulation):
     """Multi-flip Metropolis on measured energies. The computer checks the states it passes."""
 
-    def __init__(self, model: ConstrainedHamiltonian, chains: int, seed: int, bench: Bench | Settings) -> None:
+    def __init__(
+        self, model: ConstrainedHamiltonian, chains: int, seed: int, bench: Bench | Settings
+    ) -> None:
         super().__init__(model, chains, seed, sweeps_a_round=1)
         self.energy = OpticalEnergy(model, bench, seed)
         self.energy.slopes = self.slopes
         self.rows = model.rows()
-        self.sampler = Sampler("multi_flip", flip_probability=_MEAN_FLIPS / max(self.free, 2 * _MEAN_FLIPS))
+        self.sampler = Sampler(
+            "multi_flip", flip_probability=_MEAN_FLIPS / max(self.free, 2 * _MEAN_FLIPS)
+        )
         clamped = torch.arange(self.size)[None] >= self.free
         self.state = Chains(self.random_spins(chains, model.fixed).double(), seed, clamped=clamped)
         self.incumbent = np.inf, np.ones(self.size, np.int8)
@@ -65,7 +75,12 @@ class OpticalPopulation(ConstrainedPopulation):
             return Round(*np.zeros((3, self.chains)))
         table = torch.from_numpy(temperatures)[None]
         samples = self.sampler.run(
-            self.energy, self.state, sweeps * _PROPOSALS_A_SWEEP, table, record_every=1, progress=False
+            self.energy,
+            self.state,
+            sweeps * _PROPOSALS_A_SWEEP,
+            table,
+            record_every=1,
+            progress=False,
         )
         assert samples.trajectory is not None
         self.state, self.step = samples.state, self.step + sweeps

@@ -13,7 +13,9 @@ from spimtorch.sampling.population import Population
 _GPU_CHAINS = 4096
 
 
-def make_population(model: SpinModel, chains: int | None, seed: int, device: str | torch.device = "cpu") -> Population:
+def make_population(
+    model: SpinModel, chains: int | None, seed: int, device: str | torch.device = "cpu"
+) -> Population:
     """By default one vector of chains a thread. Couplings of low rank are run as components."""
     if isinstance(model, SparseHamiltonian) and (low_rank := model.as_low_rank()) is not None:
         model = ConstrainedHamiltonian.unconstrained(low_rank)

@@ -38,7 +38,9 @@ class _PairProblem(Problem):
     def spin_model(self) -> SparseHamiltonian:
         pairs, linear, constant = self._in_spins(self.values.astype(np.float64))
         offset = self.sign * (constant + self.offset)
-        return SparseHamiltonian.from_pairs(self.first, self.second, -self.sign * pairs, -self.sign * linear, offset)
+        return SparseHamiltonian.from_pairs(
+            self.first, self.second, -self.sign * pairs, -self.sign * linear, offset
+        )
 
 
 class Ising(_PairProblem):
@@ -50,10 +52,14 @@ class Ising(_PairProblem):
             counts once, so a symmetric array counts each pair twice.
     """
 
-    def __init__(self, fields: Any, couplings: Any = (), offset: Number = 0, *, maximize: bool = False) -> None:
+    def __init__(
+        self, fields: Any, couplings: Any = (), offset: Number = 0, *, maximize: bool = False
+    ) -> None:
         super().__init__(couplings, None, offset, maximize)
         if isinstance(fields, Mapping):
-            (self.sites, _), self.fields = _from_triples([(i, i, value) for i, value in fields.items()])
+            (self.sites, _), self.fields = _from_triples(
+                [(i, i, value) for i, value in fields.items()]
+            )
         else:
             self.fields = numbers("fields", fields)
             self.sites = np.arange(len(self.fields))
@@ -62,7 +68,11 @@ class Ising(_PairProblem):
     def objective(self, solution: Any) -> Number:
         up = self.chosen(solution)
         pairs = np.where(up[self.first] == up[self.second], self.values, -self.values)
-        return add(exact_sum(pairs), exact_sum(np.where(up[self.sites], self.fields, -self.fields)), self.offset)
+        return add(
+            exact_sum(pairs),
+            exact_sum(np.where(up[self.sites], self.fields, -self.fields)),
+            self.offset,
+        )
 
     def _in_spins(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         return values, np.bincount(self.sites, self.fields.astype(np.float64), self.size), 0.0
@@ -75,7 +85,9 @@ class Qubo(_PairProblem):
         entries: {(i, j): value}, a list of (i, j, value), or a square numpy or torch array.
     """
 
-    def __init__(self, entries: Any, offset: Number = 0, *, size: int | None = None, maximize: bool = False) -> None:
+    def __init__(
+        self, entries: Any, offset: Number = 0, *, size: int | None = None, maximize: bool = False
+    ) -> None:
         super().__init__(entries, size, offset, maximize)
 
     def objective(self, solution: Any) -> Number:
@@ -113,10 +125,16 @@ class MaxCut(_PairProblem):
 def _from_triples(entries: Any) -> tuple[np.ndarray, np.ndarray]:
     """Indices [2, count] and values [count]."""
     try:
-        triples = [(*pair, x) for pair, x in entries.items()] if isinstance(entries, Mapping) else list(entries)
+        triples = (
+            [(*pair, x) for pair, x in entries.items()]
+            if isinstance(entries, Mapping)
+            else list(entries)
+        )
         first, second, values = zip(*triples, strict=True) if triples else ((), (), ())
     except (TypeError, ValueError):
-        raise ValueError("expected {(i, j): value}, a list of (i, j, value), or a square array") from None
+        raise ValueError(
+            "expected {(i, j): value}, a list of (i, j, value), or a square array"
+        ) from None
     indices = numbers("the indices", [first, second], (2,))
     if indices.dtype.kind != "i" or ((indices < 0) | (indices >= MAX_VARIABLES)).any():
         raise ValueError(f"the indices must be whole numbers from 0 to {MAX_VARIABLES - 1:,}")

@@ -106,7 +106,12 @@ def solve(
         incumbent.solution = (population.spins()[0, : problem.size] > 0).astype(np.int8)
     if isinstance(population, OpticalPopulation):
         spim = population.energy.spim
-        report = {"frames": spim.budget.frames, "bench_seconds": spim.budget.seconds, "rank": spim.frames_per_state, **report}
+        report = {
+            "frames": spim.budget.frames,
+            "bench_seconds": spim.budget.seconds,
+            "rank": spim.frames_per_state,
+            **report,
+        }
     return incumbent.result(incumbent.reached() or stopped_by, report or None)
 
 
@@ -144,11 +149,18 @@ class _Incumbent:
         problem, solution = self.problem, self.solution
         seconds = time.perf_counter() - self.started
         objective, feasible = problem.objective(solution), problem.is_feasible(solution)
-        return Result(objective, solution.tolist(), feasible, seconds, stopped_by, self.trace, optics)
+        return Result(
+            objective, solution.tolist(), feasible, seconds, stopped_by, self.trace, optics
+        )
 
 
 def _search(
-    population: Population, incumbent: _Incumbent, method: str, deadline: float, sweeps: float, progress: bool | None
+    population: Population,
+    incumbent: _Incumbent,
+    method: str,
+    deadline: float,
+    sweeps: float,
+    progress: bool | None,
 ) -> str:
     """Run rounds until something stops the search, and say what."""
     enough = _VISITS * 2.0 ** min(population.size, 200) / (population.chains * population.size)
@@ -169,8 +181,13 @@ def _search(
             if now >= next_check:
                 incumbent.update(population)
                 next_check = now + (time.perf_counter() - now) / _CHECKING_SHARE
-                share = max((now - incumbent.started) / (deadline - incumbent.started), population.step / sweeps)
-                bar.set_description_str(f"best {incumbent.trace[-1][1]} " if incumbent.trace else "", False)
+                share = max(
+                    (now - incumbent.started) / (deadline - incumbent.started),
+                    population.step / sweeps,
+                )
+                bar.set_description_str(
+                    f"best {incumbent.trace[-1][1]} " if incumbent.trace else "", False
+                )
                 bar.update(min(100, 100 * share) - bar.n)
             spent = (name for name, limit in limits.items() if population.step >= limit)
             reason = incumbent.reached() or ("time_limit" if now >= deadline else next(spent, None))
@@ -180,7 +197,7 @@ def _search(
 
 
 def _rounds(population: Population, method: str, deadline: float, sweeps: float) -> Iterator[None]:
-    """Anneals grow threefold, so an early stop has a good answer; the last takes all that is left."""
+    """Anneals grow threefold, so an early stop has a good answer; the last takes the rest."""
     scale = TemperatureScale(population.scale or 1.0)
     yield from scale.survey(population)
     if method == "temper":
@@ -206,11 +223,15 @@ def _as_problem(problem: Any) -> Problem:
     if isinstance(problem, str | os.PathLike):
         return read_problem(problem)
     if not isinstance(problem, Problem):
-        raise TypeError(f"expected a Problem, a Hamiltonian or a path, got {type(problem).__name__}")
+        raise TypeError(
+            f"expected a Problem, a Hamiltonian or a path, got {type(problem).__name__}"
+        )
     return problem
 
 
-def _check_arguments(time_limit: float | None, seed: int, method: str, sweeps: int | None, chains: int | None) -> None:
+def _check_arguments(
+    time_limit: float | None, seed: int, method: str, sweeps: int | None, chains: int | None
+) -> None:
     if time_limit is None and sweeps is None:
         raise ValueError("give a time_limit or a number of sweeps")
     if time_limit is not None and not time_limit > 0:
@@ -224,7 +245,12 @@ def _check_arguments(time_limit: float | None, seed: int, method: str, sweeps: i
 
 
 def _population(
-    problem: Problem, chains: int | None, seed: int, optics: Bench | Settings | None, rank: int | None, device: str | torch.device
+    problem: Problem,
+    chains: int | None,
+    seed: int,
+    optics: Bench | Settings | None,
+    rank: int | None,
+    device: str | torch.device,
 ) -> tuple[Population, dict[str, Number]]:
     """The chains, and what any conversion for the optics lost."""
     model = problem.spin_model()

@@ -49,7 +49,9 @@ class TemperatureScale:
                 break
         shares = np.array(weights) + 1e-3 * max(weights) + 1e-300
         self.progress = np.concatenate([[0], np.cumsum(shares)]) / shares.sum()
-        self.log_temperatures = math.log(temperatures[0]) + math.log(_COOLING) * (np.arange(len(shares) + 1) - 0.5)
+        self.log_temperatures = math.log(temperatures[0]) + math.log(_COOLING) * (
+            np.arange(len(shares) + 1) - 0.5
+        )
 
 
 def anneal(
@@ -88,10 +90,16 @@ def temper(population: Population, scale: TemperatureScale) -> Iterator[None]:
 
 
 def exchange(
-    holders: np.ndarray, ladder: np.ndarray, energies: np.ndarray, parity: int, generator: np.random.Generator
+    holders: np.ndarray,
+    ladder: np.ndarray,
+    energies: np.ndarray,
+    parity: int,
+    generator: np.random.Generator,
 ) -> None:
     """Swap the chains on rungs r and r + 1, for r of one parity, with probability exp(Δβ ΔE)."""
     rungs = np.arange(parity, len(ladder) - 1, 2)
-    gains = (1 / ladder[rungs] - 1 / ladder[rungs + 1]) * (energies[holders[rungs]] - energies[holders[rungs + 1]])
+    gains = (1 / ladder[rungs] - 1 / ladder[rungs + 1]) * (
+        energies[holders[rungs]] - energies[holders[rungs + 1]]
+    )
     rungs = rungs[-gains < generator.standard_exponential(len(rungs))]
     holders[rungs], holders[rungs + 1] = holders[rungs + 1], holders[rungs]

@@ -40,7 +40,9 @@ def effective_sample_size(draws: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def effective_temperature(hamiltonian: MulticomponentHamiltonian, spins: Tensor, free: Tensor | None = None) -> float:
+def effective_temperature(
+    hamiltonian: MulticomponentHamiltonian, spins: Tensor, free: Tensor | None = None
+) -> float:
     """The T at which samples [..., N] have the highest pseudo-likelihood under `hamiltonian`.
 
     For Gibbs samples it converges to their temperature, with no need of Z. It is 0 if every sample
@@ -68,7 +70,9 @@ def _halves(draws: Tensor) -> Tensor:
     values = torch.as_tensor(draws).detach().cpu().double()
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim < 2 or len(values) < 4 or not values.shape[1]:
-        raise ValueError(f"draws must have shape [records ≥ 4, chains, ...], got {list(values.shape)}")
+        raise ValueError(
+            f"draws must have shape [records ≥ 4, chains, ...], got {list(values.shape)}"
+        )
     check_finite("draws", values)
     half = len(values) // 2
     return torch.cat([values[:half], values[-half:]], dim=1) - values[0, 0]

@@ -43,7 +43,9 @@ class Population(ABC):
 
     fluid_share = 0.04
 
-    def __init__(self, chains: int, size: int, seed: int, scale: float, sweeps_a_round: int) -> None:
+    def __init__(
+        self, chains: int, size: int, seed: int, scale: float, sweeps_a_round: int
+    ) -> None:
         self.chains, self.size, self.seed, self.scale = chains, size, seed, scale
         self.sweeps_a_round, self.step = max(1, sweeps_a_round), 0
 
@@ -82,7 +84,9 @@ class Population(ABC):
 class ConstrainedPopulation(Population):
     """Chains on a `ConstrainedHamiltonian`, which tune its slopes and their pair moves."""
 
-    def __init__(self, model: ConstrainedHamiltonian, chains: int, seed: int, sweeps_a_round: int) -> None:
+    def __init__(
+        self, model: ConstrainedHamiltonian, chains: int, seed: int, sweeps_a_round: int
+    ) -> None:
         penalties = 2 * model.slopes @ np.abs(model.constraints)
         self.free = model.num_spins - model.fixed
         scale = float((model.flip_scales() + penalties)[: self.free].max(initial=0))
@@ -111,7 +115,9 @@ class ConstrainedPopulation(Population):
         violated = (self.model.objective_and_violations(self.projections())[1] > 0).mean(0)
         wanted = 1 - _FEASIBLE_SHARE ** (1 / max(1, len(violated)))
         self.slopes *= np.exp(_SLOPE_RATE * (violated - wanted))
-        np.clip(self.slopes, *(limit * self.model.slopes for limit in _SLOPE_RANGE), out=self.slopes)
+        np.clip(
+            self.slopes, *(limit * self.model.slopes for limit in _SLOPE_RANGE), out=self.slopes
+        )
         disagreement = 1 - np.square(self.mean_spins()[: self.free])
         self.activity += 0.5 * (disagreement - self.activity)
 

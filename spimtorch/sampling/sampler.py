@@ -1,7 +1,7 @@
 """Parallel persistent Markov chains: `Sampler.init` and `Sampler.step`, or `sample` for both."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -120,7 +120,7 @@ class Sampler:
 
         This is the inner loop of training: it checks shapes, but reads no value on a GPU.
         """
-        with torch.no_grad():
+        with _full_precision(chains):
             backend = self._start(energy, chains)
             for _ in _advance(backend, sweeps, temperature, None):
                 pass
@@ -144,7 +144,7 @@ class Sampler:
             check_count("record_every", record_every)
         hidden = None if progress is None else not progress
         bar = tqdm(total=check_count("sweeps", sweeps, 0), unit="sweep", disable=hidden, delay=2)
-        with torch.no_grad(), bar:
+        with _full_precision(chains), bar:
             backend = self._start(energy, chains)
             records, recorded_energies = [], []
             for done in _advance(backend, sweeps, temperature, record_every):
@@ -226,21 +226,26 @@ def sample(
     )
 
 
+@contextmanager
+def _full_precision(chains: Chains) -> Iterator[None]:
+    """No gradients, and no autocast: its rounded products would bias the distribution."""
+    kind = chains.spins.device.type
+    mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    with torch.no_grad(), torch.autocast(kind, enabled=False) if mixed else nullcontext():
+        yield
+
+
 def _advance(
     backend: Backend, sweeps: int, temperature: Temperature, pause_every: int | None
 ) -> Iterator[int]:
     """Sweep in short stretches, yielding the count done. Pauses do not change the result."""
     spins = backend.chains.spins
     table = temperature_table(temperature, check_count("sweeps", sweeps, 0), spins)
-    kind = spins.device.type
     done = 0
     while done < sweeps:
         intervals = (REFRESH_INTERVAL, pause_every or sweeps)
         stop = min(sweeps, *(done + interval - done % interval for interval in intervals))
-        # Mixed-precision products would bias the distribution.
-        mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        with torch.autocast(kind, enabled=False) if mixed else nullcontext():
-            backend.advance(table[done:stop], backend.chains.step + done, done % intervals[0] == 0)
+        backend.advance(table[done:stop], backend.chains.step + done, done % REFRESH_INTERVAL == 0)
         done = stop
         yield done
 
@@ -255,7 +260,9 @@ def _size_and_type(
     size = getattr(energy, "num_spins", None)
     if size is None:
         if not isinstance(example, Tensor) or example.ndim == 0:
-            raise ValueError("an energy without a num_spins attribute needs a tensor of initial spins")
+            raise ValueError(
+                "an energy without a num_spins attribute needs a tensor of initial spins"
+            )
         size = example.shape[-1]
     if initial is not None:
         check_spins(initial, size, "initial")

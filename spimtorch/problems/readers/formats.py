@@ -16,7 +16,8 @@ from spimtorch.problems.readers import graphs, knapsacks, spreadsheets
 from spimtorch.problems.readers.tokens import Instance, numeric_rows
 from spimtorch.text import Row, read_lines
 
-_READERS: dict[str, Callable[[list[str]], list[Instance]]] = {
+_Reader = Callable[[list[str]], list[Instance]]
+_READERS: dict[str, _Reader] = {
     "pisinger": knapsacks.read_pisinger,
     "pisinger-csv": knapsacks.read_pisinger_csv,
     "jooken": knapsacks.read_jooken,
@@ -73,9 +74,12 @@ def read_problem(
             problem.maximize = maximize
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    problem.notes.append(f"read as {format}: {problem.size:,} variables, to {'maximise' if problem.maximize else 'minimise'}")
+    sense = "maximise" if problem.maximize else "minimise"
+    problem.notes.append(f"read as {format}: {problem.size:,} variables, to {sense}")
     if len(instances) > 1 and instance is None:
-        problem.notes.append(f"this is the first of {len(instances)} instances; --instance chooses another")
+        problem.notes.append(
+            f"this is the first of {len(instances)} instances; --instance chooses another"
+        )
     if format in _WITHOUT_SENSE and maximize is None:
         problem.notes.append("the file gives no sense; --maximize reverses it")
     if isinstance(problem, Partition) and problem.size and problem.values[0] == problem.size - 1:
@@ -90,10 +94,15 @@ def _is_safetensors(path: Path) -> bool:
         return stream.read(9)[4:] == b"\0\0\0\0{" or path.suffix == ".safetensors"
 
 
-def _read_text(lines: list[str], format: str | None, capacities: Sequence[Number] | None) -> tuple[str, list[Instance]]:
+def _read_text(
+    lines: list[str], format: str | None, capacities: Sequence[Number] | None
+) -> tuple[str, list[Instance]]:
     if not any(line.strip() for line in lines):
         raise ValueError("the file is empty")
-    readers = {**_READERS, "items": partial(spreadsheets.read_items, capacity=capacities)}
+    readers: dict[str, _Reader] = {
+        **_READERS,
+        "items": partial(spreadsheets.read_items, capacity=capacities),
+    }
     if format := format or _by_keywords(lines):
         return format, readers[format](lines)
     # In the OR-Library's layouts line breaks mean nothing, so only a full reading shows them.
@@ -110,10 +119,13 @@ def _read_text(lines: list[str], format: str | None, capacities: Sequence[Number
                 if found[0].build().size > 2:  # a few numbers fit the layout by chance
                     readings[name] = found
     if len(readings) > 1:
-        raise ValueError(f"the file is ambiguous: it reads as {' and as '.join(readings)}; choose with --format")
+        raise ValueError(
+            f"the file is ambiguous: it reads as {' and as '.join(readings)}; choose with --format"
+        )
     if not readings:
+        line = next((row.line for row in numeric_rows(lines)), 1)
         raise failure or ValueError(
-            f"line {next((row.line for row in numeric_rows(lines)), 1)} does not start any known layout; "
+            f"line {line} does not start any known layout; "
             f"name one with --format ({', '.join(FORMATS)})"
         )
     return readings.popitem()
@@ -139,7 +151,13 @@ def _by_shape(lines: list[str]) -> str | None:
     widths = [len(row.cells) for row in numbers]
     if not numbers:
         return None
-    if len(numbers) == 1 or max(widths) == 1 or all("," in lines[row.line - 1] for row in numbers if len(row.cells) > 1) and widths[0] == 1 == widths[-1] and max(widths) == 2:
+    if widths == [2] and "," not in lines[numbers[0].line - 1]:
+        raise ValueError(
+            f"line {numbers[0].line} is ambiguous: the header of a truncated file, or two numbers "
+            "to partition? Choose with --format"
+        )
+    column = spreadsheets.is_one_column([lines[row.line - 1] for row in numbers])
+    if column or len(widths) == 1 or max(widths) == 1 or widths[0] > 3:
         return "partition"
     match widths[:3]:
         case [2, 2, *_]:
@@ -167,9 +185,14 @@ def _choose(instances: list[Instance], wanted: int | str | None) -> Instance:
     if text.isdecimal() and 1 <= int(text) <= len(instances):
         return instances[int(text) - 1]
     for instance in instances:
-        if instance.name and text in (instance.name.lower(), instance.name.lower().removesuffix(".dat")):
+        if instance.name and text in (
+            instance.name.lower(),
+            instance.name.lower().removesuffix(".dat"),
+        ):
             return instance
-    raise ValueError(f"there is no instance {wanted}: the file holds {len(instances)}, numbered from 1")
+    raise ValueError(
+        f"there is no instance {wanted}: the file holds {len(instances)}, numbered from 1"
+    )
 
 
 def _with_capacities(problem: Problem, capacities: Sequence[Number]) -> Knapsack:

@@ -65,15 +65,23 @@ def read_qbsolv(lines: list[str]) -> list[Instance]:
     entries = _triples(cursor.rows_of(len(cursor.rows) - 1, "i j value"), 0, size)
     if len(entries) < promised:
         raise ValueError(
-            f"line {cursor.line}: the file ends after {len(entries):,} of the {promised:,} entries that "
-            f"line {line} announces. If it is not truncated, --format coo-binary ignores the header"
+            f"line {cursor.line}: the file ends after {len(entries):,} of the {promised:,} "
+            f"entries that line {line} announces. If it is not truncated, "
+            "--format coo-binary ignores the header"
         )
     return [Instance(None, partial(Qubo, entries, size=size))]
 
 
 def read_coo(lines: list[str], vartype: str | None = None) -> list[Instance]:
     """dimod's `i j bias` from 0, with i = j for a linear bias; minimise."""
-    declared = next(((n, match[1].upper()) for n, line in enumerate(lines, 1) if (match := VARTYPE.match(line))), None)
+    declared = next(
+        (
+            (n, match[1].upper())
+            for n, line in enumerate(lines, 1)
+            if (match := VARTYPE.match(line))
+        ),
+        None,
+    )
     if vartype is None and declared is None:
         raise ValueError(
             "lines of 'i j bias' are ambiguous without '# vartype=SPIN' or '# vartype=BINARY'; "
@@ -81,7 +89,9 @@ def read_coo(lines: list[str], vartype: str | None = None) -> list[Instance]:
         )
     if vartype is None and declared is not None:
         if declared[1] not in ("SPIN", "BINARY"):
-            raise ValueError(f"line {declared[0]}: the vartype must be SPIN or BINARY, got {declared[1]}")
+            raise ValueError(
+                f"line {declared[0]}: the vartype must be SPIN or BINARY, got {declared[1]}"
+            )
         vartype = declared[1]
     rows = numeric_rows(["" if _COMMENT.match(x) or QBSOLV_HEADER.match(x) else x for x in lines])
     entries = _triples(Cursor(rows).rows_of(len(rows), "i j bias"), 0, MAX_VARIABLES)
@@ -91,7 +101,9 @@ def read_coo(lines: list[str], vartype: str | None = None) -> list[Instance]:
     for i, j, value in entries:
         if i == j:
             fields[i] = add(fields[i], value)
-    return [Instance(None, partial(Ising, fields, [entry for entry in entries if entry[0] != entry[1]]))]
+    return [
+        Instance(None, partial(Ising, fields, [entry for entry in entries if entry[0] != entry[1]]))
+    ]
 
 
 def _counted_block(cursor: Cursor) -> tuple[int, Triples]:
@@ -109,6 +121,10 @@ def _symmetric_qubo(cursor: Cursor, maximize: bool) -> Instance:
 def _triples(rows: Iterable[Row], base: int, size: int) -> Triples:
     limits = "an index", base, base + size - 1
     return [
-        (parse_whole(i, line, *limits) - base, parse_whole(j, line, *limits) - base, parse_number(value, line))
+        (
+            parse_whole(i, line, *limits) - base,
+            parse_whole(j, line, *limits) - base,
+            parse_number(value, line),
+        )
         for line, (i, j, value) in rows
     ]

@@ -58,11 +58,14 @@ def read_jooken(lines: list[str]) -> list[Instance]:
 def read_pisinger_csv(lines: list[str]) -> list[Instance]:
     """Blocks of a name, `n`, `c`, `z` and `time` lines, `index,profit,weight,x` rows and dashes."""
     fields = (re.split(r'[\s,;"]+', line) for line in lines)
-    rows = [Row(n, cells) for n, parts in enumerate(fields, 1) if (cells := [p for p in parts if p])]
+    rows = [
+        Row(n, cells) for n, parts in enumerate(fields, 1) if (cells := [p for p in parts if p])
+    ]
     cursor = Cursor([row for row in rows if row.cells[0].strip("-")])
     instances = []
     while not cursor.at_end():
-        name, header = cursor.row("name").cells[0], {}
+        name = cursor.row("name").cells[0]
+        header: dict[str, tuple[str, int]] = {}
         for key in ("n", "c"):
             line, (found, value) = cursor.row(f"{key} value")
             if found.lower() != key:
@@ -83,7 +86,7 @@ def read_mknap1(lines: list[str]) -> list[Instance]:
     rows = numeric_rows(lines)
     cursor, fields = Cursor(rows), [cell for row in rows for cell in row.cells]
     n, m = (int(x) if x.isdecimal() and len(x) < 20 else -1 for x in [*fields, "", ""][:2])
-    bare = len(fields) == 3 + n + m * n + m
+    bare = len(fields) == 3 + n + m * n + m and len(rows[0].cells) > 1
     instances = []
     for _ in range(1 if bare else cursor.whole("the number of instances", 1, MAX_INSTANCES)):
         size, constraints = cursor.whole(*_ITEMS), cursor.whole(*_CONSTRAINTS)
@@ -98,12 +101,13 @@ def read_mknap1(lines: list[str]) -> list[Instance]:
 
 def read_mknap2(lines: list[str]) -> list[Instance]:
     """Prose, then for each: `problem NAME`, `m n`, profits, capacities, weight rows, optimum."""
-    titles = [(n, match[1]) for n, line in enumerate(lines, 1) if (match := MKNAP2_TITLE.match(line))]
+    titles = [
+        (n, match[1]) for n, line in enumerate(lines, 1) if (match := MKNAP2_TITLE.match(line))
+    ]
     rows = [row for row in numeric_rows(lines) if row.cells[0].strip("+")]
-    starts: list[tuple[int, str | None]] = [*titles] or [(0, None)]
     ends = [*(line for line, _ in titles[1:]), len(lines) + 1]
     instances = []
-    for (start, name), end in zip(starts, ends, strict=True):
+    for (start, name), end in zip(titles or [(0, "")], ends, strict=True):
         block = [row for row in rows if start < row.line < end]
         if not block:
             raise ValueError(f"line {max(start, 1)}: no data follows; is the file truncated?")
@@ -123,7 +127,11 @@ def _weight_rows(cursor: Cursor, constraints: int, size: int) -> list[list[Numbe
     return [cursor.numbers(size, "the last weight", parse_weight) for _ in range(constraints)]
 
 
-def _knapsack(items: Iterable[Row], column: int, capacity: Number, name: str | None = None) -> Instance:
+def _knapsack(
+    items: Iterable[Row], column: int, capacity: Number, name: str | None = None
+) -> Instance:
     """From rows with the profit in `column`, and the weight after it."""
-    pairs = [(parse_number(cells[column], n), parse_weight(cells[column + 1], n)) for n, cells in items]
+    pairs = [
+        (parse_number(cells[column], n), parse_weight(cells[column + 1], n)) for n, cells in items
+    ]
     return Instance(name, partial(Knapsack, [v for v, _ in pairs], [w for _, w in pairs], capacity))

@@ -26,7 +26,11 @@ def find_item_header(lines: list[str]) -> int | None:
     """The index of the line that names a value and a weight column."""
     for index, line in enumerate(lines[:_HEADER_LINES]):
         rows = split_table([line.lstrip("#")])[0]
-        if rows and all(_columns(rows[0], role) for role in ("value", "weight")) and not line.startswith("c "):
+        if (
+            rows
+            and all(_columns(rows[0], role) for role in ("value", "weight"))
+            and not line.startswith("c ")
+        ):
             return index
     return None
 
@@ -43,18 +47,27 @@ def read_items(lines: list[str], capacity: Sequence[Number] | None = None) -> li
     (header, *rows), delimiter = split_table([*[""] * start, lines[start].lstrip("#"), *body])
     values, weights, names = (_columns(header, role) for role in _ROLES)
     if len(values) != 1 or not weights:
-        raise ValueError(f"line {header.line}: expected one value column and a weight column, got {header.cells}")
+        raise ValueError(
+            f"line {header.line}: expected one value column and a weight column, got {header.cells}"
+        )
     if capacity is None or len(capacity) != len(weights):
         titles = ", ".join(header.cells[column] for column in weights)
         raise ValueError(f"a table of items needs one --capacity for each weight column ({titles})")
     rows = [row for row in rows if row.cells != header.cells]
     for row in rows:
-        if len(row.cells) <= max(*values, *weights, *names[:1]) or any(row.cells[len(header.cells) :]):
-            raise ValueError(f"line {row.line}: {len(row.cells)} cells, but the header has {len(header.cells)}")
+        if len(row.cells) <= max(*values, *weights, *names[:1]) or any(
+            row.cells[len(header.cells) :]
+        ):
+            raise ValueError(
+                f"line {row.line}: {len(row.cells)} cells, but the header has {len(header.cells)}"
+            )
     cells = [(row.cells[column], row.line) for row in rows for column in (*values, *weights)]
     texts, width = _with_decimal_points(cells, delimiter), 1 + len(weights)
     table = [
-        [(parse_weight if column else parse_number)(texts[n * width + column], row.line) for column in range(width)]
+        [
+            (parse_weight if column else parse_number)(texts[n * width + column], row.line)
+            for column in range(width)
+        ]
         for n, row in enumerate(rows)
     ]
     labels = [row.cells[names[0]] for row in rows] if names else None
@@ -66,9 +79,12 @@ def read_items(lines: list[str], capacity: Sequence[Number] | None = None) -> li
 
 def read_numbers(lines: list[str]) -> list[Instance]:
     """Numbers to partition, separated in any way, after any title lines."""
-    lines = [line if _NOT_FINITE.fullmatch(line.strip()) else line.partition("#")[0] for line in lines]
+    lines = [
+        line if _NOT_FINITE.fullmatch(line.strip()) else line.partition("#")[0] for line in lines
+    ]
     start = next((n for n, line in enumerate(lines) if not is_title(line)), len(lines))
-    rows, delimiter = split_table([*[""] * start, *lines[start:]] or [""])
+    lines = [*[""] * start, *lines[start:]] or [""]
+    rows, delimiter = split_table(lines, " " if is_one_column(lines) else None)
     if delimiter == "," and len(rows) > 1:
         for line, cells in rows:
             if len(cells) == 2 and re.search(r"^[^,\s\"]*\d,\d+\s*$", lines[line - 1].strip()):
@@ -84,6 +100,13 @@ def read_numbers(lines: list[str]) -> list[Instance]:
     return [Instance(None, partial(Partition, values))]
 
 
+def is_one_column(lines: list[str]) -> bool:
+    """Whether each line is one number. One without a comma shows that commas do not separate."""
+    filled = [line.strip() for line in lines if line.strip()]
+    single = all(re.fullmatch(r"[-+]?\d+(,\d+)?", line) for line in filled)
+    return single and any("," not in line for line in filled)
+
+
 def is_title(line: str) -> bool:
     """Whether a line is blank, or starts with a word rather than with a number."""
     first = re.split(r"[\s,;]", line.strip(' \t,;"'))[0].strip('"')
@@ -92,7 +115,11 @@ def is_title(line: str) -> bool:
 
 def _columns(header: Row, role: str) -> list[int]:
     titles = [title.lower() for title in header.cells]
-    return [n for n, title in enumerate(titles) if _ROLES[role].match(title) and not re.search(r"/|\bper\b|ratio", title.replace("_", " "))]
+    return [
+        n
+        for n, title in enumerate(titles)
+        if _ROLES[role].match(title) and not re.search(r"/|\bper\b|ratio", title.replace("_", " "))
+    ]
 
 
 def _is_total(label: str, table: list[list[Number]]) -> bool:
@@ -101,15 +128,21 @@ def _is_total(label: str, table: list[list[Number]]) -> bool:
         return False
     sums = [exact_sum(column) for column in numbers("the items", table[:-1], (2,)).T]
     if label and not np.allclose(np.array(sums, float), np.array(table[-1], float), rtol=1e-3):
-        raise ValueError(f"the last row, {label!r}, looks like a total but is not the sum; remove or rename it")
+        raise ValueError(
+            f"the last row, {label!r}, looks like a total but is not the sum; remove or rename it"
+        )
     return bool(label) or sums == table[-1]
 
 
 def _with_decimal_points(cells: list[tuple[str, int]], delimiter: str) -> list[str]:
     """The cells in plain notation. The decimal mark is the one that some cell proves."""
     cells = [(re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text), line) for text, line in cells]
-    grouped = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (".,", ",.")}
-    proofs, doubts = {}, {}
+    grouped = {
+        mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?")
+        for mark, other in (".,", ",.")
+    }
+    proofs: dict[str, tuple[str, int]] = {}
+    doubts: dict[str, tuple[str, int]] = {}
     for text, line in cells:
         marks = re.findall(r"[.,]", text)
         if not marks or not is_number(re.sub(r"[.,]", "", text)):
@@ -122,7 +155,10 @@ def _with_decimal_points(cells: list[tuple[str, int]], delimiter: str) -> list[s
             doubts.setdefault(marks[0], (text, line))
     if len(proofs) > 1:
         (point, first), (comma, second) = proofs["."], proofs[","]
-        raise ValueError(f"line {first} has a decimal point ({point}) but line {second} a decimal comma ({comma})")
+        raise ValueError(
+            f"line {first} has a decimal point ({point}) "
+            f"but line {second} a decimal comma ({comma})"
+        )
     if doubts and not proofs:
         text, line = next(iter(doubts.values()))
         raise ValueError(
@@ -131,6 +167,8 @@ def _with_decimal_points(cells: list[tuple[str, int]], delimiter: str) -> list[s
         )
     mark, separator = (",", ".") if "," in proofs else (".", ",")
     return [
-        (text.replace(separator, "") if grouped[separator].fullmatch(text) else text).replace(mark, ".")
+        (text.replace(separator, "") if grouped[separator].fullmatch(text) else text).replace(
+            mark, "."
+        )
         for text, _ in cells
     ]

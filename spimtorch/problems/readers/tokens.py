@@ -39,7 +39,9 @@ def parse_whole(text: str, line: int, what: str, low: int, high: int) -> int:
     """A whole number from `low` to `high`, such as a count or an index."""
     value = parse_number(text, line)
     if value != int(value) or not low <= value <= high:
-        raise ValueError(f"line {line}: {what} must be a whole number from {low} to {high:,}, got {text}")
+        raise ValueError(
+            f"line {line}: {what} must be a whole number from {low} to {high:,}, got {text}"
+        )
     return int(value)
 
 
@@ -58,11 +60,16 @@ def numeric_rows(lines: list[str]) -> list[Row]:
     """
     lines = [_COMMENT.sub("", line) for line in lines]
     delimiter = split_table(lines[:1000])[1]
-    if delimiter in " \t" or (delimiter == "," and any(re.search(r"\d +\d", line) for line in lines[:1000])):
+    if delimiter in " \t" or (
+        delimiter == "," and any(re.search(r"\d +\d", line) for line in lines[:1000])
+    ):
         return [Row(n, fields) for n, line in enumerate(lines, 1) if (fields := line.split())]
     rows = split_table(lines)[0]
     comma = "." if delimiter == ";" else ","
-    return [Row(n, [word.replace(",", comma) for cell in cells for word in cell.split()]) for n, cells in rows]
+    return [
+        Row(n, [word.replace(",", comma) for cell in cells for word in cell.split()])
+        for n, cells in rows
+    ]
 
 
 class Cursor:
@@ -85,7 +92,9 @@ class Cursor:
         self._require(what or f"a line {layout!r}")
         row = self.rows[self.index]
         if len(row.cells) != layout.count(" ") + 1:
-            raise ValueError(f"line {row.line}: expected {layout!r}, got {' '.join(row.cells)[:60]!r}")
+            raise ValueError(
+                f"line {row.line}: expected {layout!r}, got {' '.join(row.cells)[:60]!r}"
+            )
         self.index += 1
         return row
 
@@ -106,7 +115,9 @@ class Cursor:
         """The next field, as a count."""
         return parse_whole(*self.field(what), what, low, high)
 
-    def numbers(self, count: int, what: str, parse: Callable[[str, int], Number] = parse_number) -> list[Number]:
+    def numbers(
+        self, count: int, what: str, parse: Callable[[str, int], Number] = parse_number
+    ) -> list[Number]:
         """The next `count` fields."""
         return [parse(*self.field(what)) for _ in range(count)]
 
@@ -117,4 +128,6 @@ class Cursor:
 
     def _require(self, what: str) -> None:
         if self.at_end():
-            raise ValueError(f"line {self.line}: the data ends before {what}; is the file truncated?")
+            raise ValueError(
+                f"line {self.line}: the data ends before {what}; is the file truncated?"
+            )

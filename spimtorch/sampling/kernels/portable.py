@@ -25,7 +25,9 @@ class TorchBackend(Backend):
         dtype = torch.promote_types(energy.amplitudes.dtype, torch.float32)
         self.weights, self.amplitudes = energy.weights.to(dtype), energy.amplitudes.to(dtype)
         self.diagonal = self.weights @ self.amplitudes.square()
-        self.bias = torch.zeros_like(self.diagonal) if energy.bias is None else energy.bias.to(dtype)
+        self.bias = (
+            torch.zeros_like(self.diagonal) if energy.bias is None else energy.bias.to(dtype)
+        )
         self.state = chains.spins.to(dtype, copy=True)
         self.free = moves.free_spins(chains)
         self.projections = self.state.new_zeros(len(self.state), energy.rank)

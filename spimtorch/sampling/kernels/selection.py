@@ -21,12 +21,18 @@ def choose_backend(name: str, energy: Energy, rule: str) -> type[Backend]:
             raise ValueError(f"backend {name!r} needs a MulticomponentHamiltonian")
         return MeasuredBackend
     device, dtype = energy.amplitudes.device, energy.amplitudes.dtype
-    wanted = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
+    wanted = (
+        {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
+    )
     obstacle = None
     if wanted == "numba" and (device.type != "cpu" or dtype not in (torch.float32, torch.float64)):
         obstacle = f"it needs float32 or float64 on the CPU, not {dtype} on {device}"
     if wanted == "triton":
-        obstacle = "it has no multi_flip rule" if rule == "multi_flip" else triton_obstacle(device, energy.rank)
+        obstacle = (
+            "it has no multi_flip rule"
+            if rule == "multi_flip"
+            else triton_obstacle(device, energy.rank)
+        )
     if obstacle and name != "auto":
         raise ValueError(f"backend {name!r} cannot run this: {obstacle}")
     if obstacle or wanted == "torch":

@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from spimtorch.models import MulticomponentHamiltonian

@@ -31,7 +31,9 @@ class PackedModel(NamedTuple):
 
 
 @inline
-def _try(model: PackedModel, m: np.ndarray, trial: np.ndarray, i: int, j: int, first: Any, second: Any) -> Any:
+def _try(
+    model: PackedModel, m: np.ndarray, trial: np.ndarray, i: int, j: int, first: Any, second: Any
+) -> Any:
     """Write the projections after σ_i += first and σ_j += second; return objective and penalty."""
     rank, a, b = len(model.weights), model.columns[i], model.columns[j]
     linear = load(m, rank) + a[rank] * first + b[rank] * second
@@ -166,6 +168,16 @@ def advance_tiles(
         for sweep in range(len(pickers)):
             stream = start_stream(seed, tile * LANES, step + sweep)
             best_objectives[tile] = _sweep(
-                model, table, pickers[sweep], spins, m, scratches[tile], tally, temperature, stream,
-                best_objectives[tile], best_states[tile], journal,
+                model,
+                table,
+                pickers[sweep],
+                spins,
+                m,
+                scratches[tile],
+                tally,
+                temperature,
+                stream,
+                best_objectives[tile],
+                best_states[tile],
+                journal,
             )

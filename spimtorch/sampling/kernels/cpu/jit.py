@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
+import numba.extending
 
 Item = TypeVar("Item")
 
@@ -26,7 +27,13 @@ def inline(function: Callable[..., Any]) -> Any:
 
     It cannot allocate: it runs without numba's reference counts, which are atomic operations.
     """
-    return numba.njit(function, error_model="numpy", forceinline=True, _nrt=False)
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(function, **options)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """Define an operation in LLVM IR. numba supplies the first argument, its typing context."""
+    return numba.extending.intrinsic(function)
 
 
 def run_in_threads(task: Callable[[Item], object], items: Sequence[Item]) -> None:

@@ -129,7 +129,11 @@ def _block_fields(model: PackedModel, block: int, m: np.ndarray, scratch: np.nda
 
 @inline
 def _single_flips(
-    model: PackedModel, codes: np.ndarray, m: np.ndarray, scratch: np.ndarray, stream: Any,
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
     heat_bath: bool,
 ) -> Any:
     half_temperature = load(scratch, _TEMPERATURE) * 0.5
@@ -156,7 +160,11 @@ def _single_flips(
 
 @inline
 def _multi_flip(
-    model: PackedModel, codes: np.ndarray, m: np.ndarray, scratch: np.ndarray, stream: Any,
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
     probability: float,
 ) -> Any:
     cutoff = np.uint32(min(max(probability * 2.0**32, 1.0), 2.0**32 - 1))
@@ -204,7 +212,11 @@ def _set_spin(model: PackedModel, codes: np.ndarray, m: np.ndarray, i: int, valu
 
 @inline
 def _redraw_group(
-    model: PackedModel, codes: np.ndarray, m: np.ndarray, scratch: np.ndarray, stream: Any,
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
     members: np.ndarray,
 ) -> Any:
     """Turn every member off, then turn on the one with the largest -ΔE + T · Gumbel noise."""

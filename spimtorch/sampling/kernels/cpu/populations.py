@@ -52,9 +52,13 @@ class SparsePopulation(_Tiled):
 
     def __init__(self, model: SparseHamiltonian, chains: int, seed: int) -> None:
         size = model.num_spins
-        squares = np.bincount(model.rows(), np.square(model.couplings), size) + np.square(model.bias)
+        squares = np.bincount(model.rows(), np.square(model.couplings), size) + np.square(
+            model.bias
+        )
         self.work = _WORK_A_DECISION * size + 4 * len(model.couplings)
-        super().__init__(chains, size, seed, 2 * float(np.sqrt(squares.max())), _WORK_A_ROUND // self.work)
+        super().__init__(
+            chains, size, seed, 2 * float(np.sqrt(squares.max())), _WORK_A_ROUND // self.work
+        )
         self.exact = _exact_in_float32(np.concatenate([model.couplings, model.bias]), 4)
         self.allocate(torch.float32 if self.exact else torch.float64)
         floats = (x.astype(self.states.dtype) for x in (model.couplings, model.bias))
@@ -91,10 +95,16 @@ class NumbaConstrainedPopulation(_Tiled, ConstrainedPopulation):
         self.tiled_projections = aligned_zeros(tiles, len(rows), LANES, dtype=dtype)
         self.scratches = aligned_zeros(tiles, constrained.TRIAL + len(rows), LANES, dtype=dtype)
         columns = np.array(rows.T, self.scratches.dtype, order="C")
-        weights, lower, upper = (np.array(x, np.float64) for x in (model.weights, model.lower, model.upper))
-        if single:  # whole halves, so that rounding to float32 cannot move a bound past a projection
+        weights, lower, upper = (
+            np.array(x, np.float64) for x in (model.weights, model.lower, model.upper)
+        )
+        if (
+            single
+        ):  # whole halves, so that rounding to float32 cannot move a bound past a projection
             lower, upper = np.ceil(2 * lower) / 2, np.floor(2 * upper) / 2
-        self.packed = constrained.PackedModel(columns, weights, lower, upper, self.slopes, self.free)
+        self.packed = constrained.PackedModel(
+            columns, weights, lower, upper, self.slopes, self.free
+        )
 
     def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
         task = partial(
@@ -113,7 +123,9 @@ class NumbaConstrainedPopulation(_Tiled, ConstrainedPopulation):
             self.step,
         )
         over_tiles(task, len(self.states), sweeps * self.work)
-        return self.finish_round(self.by_chain(self.tallies).T, sweeps, self.free * (1 + PAIRS_A_SPIN))
+        return self.finish_round(
+            self.by_chain(self.tallies).T, sweeps, self.free * (1 + PAIRS_A_SPIN)
+        )
 
     def projections(self) -> np.ndarray:
         return self.by_chain(self.tiled_projections)

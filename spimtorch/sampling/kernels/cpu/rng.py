@@ -95,4 +95,6 @@ def pick_pair(table: np.ndarray, counter: np.uint64) -> tuple[int, int]:
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
     size, half = np.uint64(len(table)), np.uint64(32)
-    return table[(bits >> half) * size >> half], table[(bits & np.uint64(0xFFFFFFFF)) * size >> half]
+    return table[(bits >> half) * size >> half], table[
+        (bits & np.uint64(0xFFFFFFFF)) * size >> half
+    ]

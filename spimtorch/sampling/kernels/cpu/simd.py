@@ -13,9 +13,9 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from spimtorch.sampling.kernels.cpu.jit import inline
+from spimtorch.sampling.kernels.cpu.jit import inline, intrinsic
 
 
 def _has_avx512() -> bool:
@@ -73,7 +73,9 @@ def _define_operator(function: Any, emit: Callable[..., Any], compares: bool = F
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector: Any = _shared_type(*signature.args)
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, vector.dtype, *(_broadcast(context, builder, *p, vector) for p in pairs))
+        return emit(
+            builder, vector.dtype, *(_broadcast(context, builder, *p, vector) for p in pairs)
+        )
 
     for other in (Vector, types.Number):
         lower_builtin(function, Vector, other)(lower)
@@ -238,7 +240,9 @@ def load_block(typing: Any, array: Any, row: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = _row_pointer(context, builder, signature, values)
-        rows = [builder.load(builder.gep(first, [cgutils.intp_t(b)]), align=1) for b in range(BLOCK)]
+        rows = [
+            builder.load(builder.gep(first, [cgutils.intp_t(b)]), align=1) for b in range(BLOCK)
+        ]
         return context.make_tuple(builder, block, rows)
 
     return block(array, types.intp), emit
@@ -273,7 +277,9 @@ def add_outer(typing: Any, block: Any, array: Any, start: Any, vector: Any) -> A
         rows = cgutils.unpack_tuple(builder, values[0])
         sums = [
             builder.fadd(row, builder.fmul(factor, values[3], flags=_FUSE), flags=_FUSE)
-            for row, factor in zip(rows, _coefficients(context, builder, signature, values), strict=True)
+            for row, factor in zip(
+                rows, _coefficients(context, builder, signature, values), strict=True
+            )
         ]
         return context.make_tuple(builder, block, sums)
 
@@ -287,7 +293,9 @@ def add_inner(typing: Any, vector: Any, array: Any, start: Any, block: Any) -> A
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total = values[0]
         rows = cgutils.unpack_tuple(builder, values[3])
-        for row, factor in zip(rows, _coefficients(context, builder, signature, values), strict=True):
+        for row, factor in zip(
+            rows, _coefficients(context, builder, signature, values), strict=True
+        ):
             total = builder.fadd(total, builder.fmul(factor, row, flags=_FUSE), flags=_FUSE)
         return total
 

@@ -38,7 +38,9 @@ def _energies(model: Any, spins: np.ndarray) -> Any:
 
 
 @inline
-def _sweep(model: Any, spins: np.ndarray, temperature: Any, stream: Any, tallies: np.ndarray) -> None:
+def _sweep(
+    model: Any, spins: np.ndarray, temperature: Any, stream: Any, tallies: np.ndarray
+) -> None:
     change, climbs, climbed = full(0, spins), full(0, spins), full(0, spins)
     for i in range(len(spins)):
         spin = load(spins, i)

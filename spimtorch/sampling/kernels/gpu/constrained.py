@@ -1,4 +1,4 @@
-"""Metropolis on a `ConstrainedHamiltonian` with single and pair flips, as on the CPU, in float64."""
+"""Metropolis on a `ConstrainedHamiltonian` with single and pair flips, in float64."""
 
 import triton
 import triton.language as tl
@@ -7,7 +7,14 @@ from spimtorch.sampling.kernels.gpu.noise import flip_threshold, random_words
 
 
 @triton.jit
-def _score(m: tl.tensor, squares: tl.tensor, linear: tl.tensor, lower: tl.tensor, upper: tl.tensor, slopes: tl.tensor) -> tuple:
+def _score(
+    m: tl.tensor,
+    squares: tl.tensor,
+    linear: tl.tensor,
+    lower: tl.tensor,
+    upper: tl.tensor,
+    slopes: tl.tensor,
+) -> tuple:
     """The objective, the penalty and the largest violation of each chain."""
     excess = tl.maximum(tl.maximum(m - upper, lower - m), 0.0)
     return tl.sum(m * (squares * m + linear), 1), tl.sum(slopes * excess, 1), tl.max(excess, 1)
@@ -16,7 +23,7 @@ def _score(m: tl.tensor, squares: tl.tensor, linear: tl.tensor, lower: tl.tensor
 @triton.jit(do_not_specialize=["size", "free", "count", "entries", "sweeps", "seed", "step"])
 def search_kernel(
     columns: tl.tensor,  # [N, RANK], padded with zeros
-    row_terms: tl.tensor,  # [5, RANK]: each projection's square and linear factors, bounds and slope
+    row_terms: tl.tensor,  # [5, RANK]: each row's square and linear factors, bounds and slope
     table: tl.tensor,  # [entries] spins to draw pairs from
     spins: tl.tensor,  # int8 [count, N]
     projections: tl.tensor,  # [count, RANK]
@@ -54,15 +61,27 @@ def search_kernel(
     for sweep in range(sweeps):
         for move in range(free * MOVES):
             # The stream of a chain past the last picks the pair, the same for all chains.
-            left, right, _third, _fourth = random_words(seed, count + tl.arange(0, 1), move, step + sweep)
+            left, right, _third, _fourth = random_words(
+                seed, count + tl.arange(0, 1), move, step + sweep
+            )
             single = move % MOVES == 0
-            i = tl.where(single, move // MOVES, tl.load(table + tl.sum(left.to(tl.int64)) % entries))
-            j = tl.where(single, move // MOVES, tl.load(table + tl.sum(right.to(tl.int64)) % entries))
+            i = tl.where(
+                single, move // MOVES, tl.load(table + tl.sum(left.to(tl.int64)) % entries)
+            )
+            j = tl.where(
+                single, move // MOVES, tl.load(table + tl.sum(right.to(tl.int64)) % entries)
+            )
             first = tl.load(spins + rows + i, mask=live, other=1)
             second = tl.load(spins + rows + j, mask=live, other=1)
-            trial = m - 2 * first.to(tl.float64)[:, None] * tl.load(columns + i.to(tl.int64) * RANK + k)
+            trial = m - 2 * first.to(tl.float64)[:, None] * tl.load(
+                columns + i.to(tl.int64) * RANK + k
+            )
             if i != j:
-                trial -= 2 * second.to(tl.float64)[:, None] * tl.load(columns + j.to(tl.int64) * RANK + k)
+                trial -= (
+                    2
+                    * second.to(tl.float64)[:, None]
+                    * tl.load(columns + j.to(tl.int64) * RANK + k)
+                )
             objective, penalty, worst = _score(trial, squares, linear, lower, upper, slopes)
             improved = (worst == 0) & (objective < best)
             if tl.max(improved.to(tl.int32)) > 0:

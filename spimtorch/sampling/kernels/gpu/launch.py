@@ -22,7 +22,9 @@ def tile_shape(rank: int, itemsize: int, interpreted_chains: int | None = None) 
     return {"CHAINS": chains, "RANK": width, "num_warps": max(1, min(8, width * itemsize // 1024))}
 
 
-def launch(kernel: Any, like: torch.Tensor, chains: int, rank: int, *arguments: Any, **constants: Any) -> None:
+def launch(
+    kernel: Any, like: torch.Tensor, chains: int, rank: int, *arguments: Any, **constants: Any
+) -> None:
     """Run `kernel` over `chains` chains, on the device of `like` and for its dtype."""
     shape = tile_shape(rank, like.element_size(), None if like.is_cuda else chains)
     if like.is_cuda and torch.version.hip is None:

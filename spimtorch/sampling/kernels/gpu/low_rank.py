@@ -18,19 +18,39 @@ def _column(amplitudes: tl.tensor, i: tl.tensor, rank: tl.tensor, RANK: tl.const
 
 
 @triton.jit
-def _spin_pointers(codes: tl.tensor, i: tl.tensor, count: tl.tensor, chains: tl.tensor) -> tl.tensor:
+def _spin_pointers(
+    codes: tl.tensor, i: tl.tensor, count: tl.tensor, chains: tl.tensor
+) -> tl.tensor:
     return codes + tl.cast(i, tl.int64) * count + chains
 
 
 @triton.jit
-def _set_spin(m: tl.tensor, x: tl.tensor, pointers: tl.tensor, live: tl.tensor, code: tl.tensor, change: tl.tensor) -> tl.tensor:
+def _set_spin(
+    m: tl.tensor,
+    x: tl.tensor,
+    pointers: tl.tensor,
+    live: tl.tensor,
+    code: tl.tensor,
+    change: tl.tensor,
+) -> tl.tensor:
     # Several threads read each code and one writes it, so reads and writes are kept apart.
     tl.debug_barrier()
     tl.store(pointers, (code + change).to(tl.int8), mask=live & (change != 0))
     return m + change[:, None] * x[None, :]
 
 
-@triton.jit(do_not_specialize=["size", "count", "groups", "sweeps", "seed", "first_chain", "step", "refresh"])
+@triton.jit(
+    do_not_specialize=[
+        "size",
+        "count",
+        "groups",
+        "sweeps",
+        "seed",
+        "first_chain",
+        "step",
+        "refresh",
+    ]
+)
 def sweep_kernel(
     amplitudes: tl.tensor,  # [N, K]
     weights: tl.tensor,  # [K]
@@ -64,16 +84,24 @@ def sweep_kernel(
         m = tl.zeros_like(m)
         for i in range(size):
             code = tl.load(_spin_pointers(codes, i, count, chains), mask=live, other=1)
-            m += tl.where(code > 0, 1.0, -1.0).to(m.dtype)[:, None] * _column(amplitudes, i, rank, RANK)[None, :]
+            m += (
+                tl.where(code > 0, 1.0, -1.0).to(m.dtype)[:, None]
+                * _column(amplitudes, i, rank, RANK)[None, :]
+            )
 
     for sweep in range(sweeps):
-        temperature = tl.load(temperatures + tl.cast(sweep, tl.int64) * count + chains, mask=live, other=0.0)
+        temperature = tl.load(
+            temperatures + tl.cast(sweep, tl.int64) * count + chains, mask=live, other=0.0
+        )
         for start in range(0, size, 4):
             words = random_words(seed, first_chain + chains, start, step + sweep)
             for offset in tl.static_range(4):
                 i = start + offset
                 if i < size:
-                    x, pointers = _column(amplitudes, i, rank, RANK), _spin_pointers(codes, i, count, chains)
+                    x, pointers = (
+                        _column(amplitudes, i, rank, RANK),
+                        _spin_pointers(codes, i, count, chains),
+                    )
                     code = tl.load(pointers, mask=live, other=2).to(m.dtype)
                     field = tl.sum(m * (lambdas * x)[None, :], 1) + tl.load(site_terms + 3 * i)
                     cost = 2 * (code * field - tl.load(site_terms + 3 * i + 1))
@@ -96,10 +124,14 @@ def sweep_kernel(
             choice = tl.full([CHAINS], -1, tl.int32)
             for position in range(first, last):
                 i = tl.load(members + position)
-                code = tl.load(_spin_pointers(codes, i, count, chains), mask=live, other=2).to(m.dtype)
+                code = tl.load(_spin_pointers(codes, i, count, chains), mask=live, other=2).to(
+                    m.dtype
+                )
                 field = tl.sum(m * (lambdas * _column(amplitudes, i, rank, RANK))[None, :], 1)
                 field += tl.load(site_terms + 3 * i) + tl.load(site_terms + 3 * i + 1)
-                bits, _, _, _ = random_words(seed, first_chain + chains, size + position, step + sweep)
+                bits, _, _, _ = random_words(
+                    seed, first_chain + chains, size + position, step + sweep
+                )
                 gumbel = -tl.log(tl.maximum(flip_threshold(bits, False), 2.0**-32))
                 score = 2 * field + temperature * gumbel.to(m.dtype)
                 score = tl.where(code > 1, float("inf"), tl.where(code < -1, float("-inf"), score))

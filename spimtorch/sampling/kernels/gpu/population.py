@@ -16,15 +16,23 @@ _MOVES_A_ROUND = 20_000
 class TritonConstrainedPopulation(ConstrainedPopulation):
     """The host reads the device once a round, to adapt the slopes and check the best state."""
 
-    def __init__(self, model: ConstrainedHamiltonian, chains: int, seed: int, device: torch.device) -> None:
-        super().__init__(model, chains, seed, _MOVES_A_ROUND // (model.num_spins * (1 + PAIRS_A_SPIN)))
+    def __init__(
+        self, model: ConstrainedHamiltonian, chains: int, seed: int, device: torch.device
+    ) -> None:
+        super().__init__(
+            model, chains, seed, _MOVES_A_ROUND // (model.num_spins * (1 + PAIRS_A_SPIN))
+        )
         rows, rank = model.rows(), len(model.weights)
         self.rows, width = len(rows), triton.next_power_of_2(len(rows))
         self.hinges = slice(rank + 1, len(rows))
         self.row_terms = np.array([[0.0], [0.0], [-np.inf], [np.inf], [0.0]]).repeat(width, 1)
         self.row_terms[0, :rank], self.row_terms[1, rank] = -model.weights / 2, -1
         self.row_terms[2:4, self.hinges] = model.lower, model.upper
-        self.columns = torch.from_numpy(np.pad(rows.T, ((0, 0), (0, width - len(rows))))).to(device).contiguous()
+        self.columns = (
+            torch.from_numpy(np.pad(rows.T, ((0, 0), (0, width - len(rows)))))
+            .to(device)
+            .contiguous()
+        )
         self.states = self.random_spins(chains, model.fixed).to(device)
         self.padded_projections = self.columns.new_zeros(chains, width)
         self.tallies = self.columns.new_zeros(3, chains)
