@@ -1,0 +1,95 @@
+"""What only a real process shows: its imports, its warnings, and being killed."""
+
+import random
+import subprocess
+import sys
+import time
+
+import pytest
+
+import spimtorch
+from spimtorch.learning import load_config, train
+from tests.helpers import FIXTURES, TINY, python
+
+# Dies in the middle of writing its third checkpoint.
+DIES_WRITING = """
+import os, sys
+from spimtorch.cli.main import main
+syncs, sync = [], os.fsync
+def die(descriptor):
+    syncs.append(descriptor)
+    if len(syncs) == 5:
+        os.ftruncate(descriptor, 100)
+        os._exit(9)
+os.fsync = die
+main(sys.argv[1:])
+"""
+
+
+def imported_by(code):
+    return set(python("-c", f"import sys\n{code}\nprint(*sys.modules)").split())
+
+
+def test_help_and_version_need_no_torch_and_show_examples():
+    code = """
+from spimtorch.cli.main import COMMANDS, main
+for words in [["--version"], ["--help"], *([name, "--help"] for name in COMMANDS)]:
+    try:
+        main(words)
+    except SystemExit as end:
+        assert end.code == 0
+"""
+    words = python("-c", f"import sys\n{code}\nprint(*sys.modules)").split()
+    assert words.count("examples:") == 6 and spimtorch.__version__ in words
+    assert "torch" not in words
+
+
+def test_loading_and_solving_need_neither_lightning_nor_hydra():
+    model = FIXTURES / "v1" / "model.safetensors"
+    words = ["solve", str(model), "--sweeps", "2", "--optics", "paper"]
+    modules = imported_by(f"from spimtorch.cli.main import main\nassert main({words}) == 0")
+    assert "spimtorch.optics" in modules
+    assert not modules & {"lightning", "hydra", "omegaconf", "torchvision"}
+
+
+def test_killed_runs_resume_to_the_unbroken_result_without_a_warning(tmp_path):
+    settings = [*TINY, "objective=pcd", "trainer.max_epochs=25", "early_stopping.patience=null"]
+    train(load_config(settings), tmp_path / "whole")
+    words, checkpoint = (
+        ["train", *settings, "hydra.run.dir=broken"],
+        tmp_path / "broken/checkpoints/last.ckpt",
+    )
+    assert (
+        subprocess.run([sys.executable, "-c", DIES_WRITING, *words], cwd=tmp_path).returncode == 9
+    )
+    assert len(list(checkpoint.parent.iterdir())) == 2
+    command, generator = [sys.executable, "-m", "spimtorch", *words], random.Random(0)
+    for _ in range(2):
+        with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+            assert process.stderr.readline().startswith("resuming")
+            process.stderr.readline()
+            time.sleep(0.2 * generator.random())
+            process.kill()
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert all(line.startswith(("resuming", "epoch")) for line in done.stderr.splitlines())
+    assert list(checkpoint.parent.iterdir()) == [checkpoint]
+    assert (tmp_path / "broken/history.json").read_text() == (
+        tmp_path / "whole/history.json"
+    ).read_text()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses a limit on file sizes as a full disk")
+def test_a_full_disk_gives_a_message_and_leaves_earlier_files_whole(tmp_path):
+    train(load_config(TINY), tmp_path)
+    files = [tmp_path / "checkpoints/last.ckpt", tmp_path / "model.safetensors"]
+    before = [path.read_bytes() for path in files]
+    code = "import resource, sys\nresource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n"
+    code += "from spimtorch.cli.main import main\nsys.exit(main())"
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", code, "train", f"resume={tmp_path}", "trainer.max_epochs=4"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert "File too large" in done.stderr and "Traceback" not in done.stderr
+    assert [path.read_bytes() for path in files] == before

@@ -1,0 +1,152 @@
+import os
+from dataclasses import replace
+
+import pytest
+import torch
+
+import spimtorch
+from spimtorch import MulticomponentHamiltonian
+from spimtorch.models import RestrictedBoltzmannMachine
+from spimtorch.sampling import Chains, Sampler, geometric_schedule, linear_schedule, sampler
+from spimtorch.sampling.block_gibbs import block_gibbs
+from spimtorch.sampling.kernels import selection
+from spimtorch.sampling.kernels.cpu.backend import NumbaBackend
+from spimtorch.sampling.kernels.portable import TorchBackend
+from tests.helpers import (
+    ROOT,
+    SIGNIFICANCE,
+    all_states,
+    gibbs_p_value,
+    python,
+    random_model,
+    random_spins,
+)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_thread_count_changes_nothing(backend):
+    h, before, results = MulticomponentHamiltonian.random(300, 40), torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 3):
+            torch.set_num_threads(threads)
+            results.append(spimtorch.sample(h, 150, 40, backend=backend).spins)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(results[0], results[1]) and torch.equal(results[0], results[2])
+
+
+def test_processes_that_number_their_chains_apart_equal_one_process():
+    h, rule = random_model(20), Sampler()
+    chains = rule.init(h, 50)
+    part = replace(chains, spins=chains.spins[37:], first_chain=37)
+    assert torch.equal(rule.step(h, part, 5).spins, rule.step(h, chains, 5).spins[37:])
+
+
+def test_projections_do_not_drift_over_a_million_sweeps(monkeypatch):
+    def drift(interval):
+        monkeypatch.setattr(sampler, "REFRESH_INTERVAL", interval)
+        h, rule = random_model(16, 2, dtype=torch.float32), Sampler()
+        backend = NumbaBackend(h, rule.init(h, 8), rule.moves)
+        list(sampler._advance(backend, 1_000_000, 3.0, None))
+        cached = torch.from_numpy(backend.projections[0, :, :8]).square().sum(0)
+        return (cached - h.projections(backend.spins()).square() @ h.weights.abs()).abs().max()
+
+    assert drift(sampler.REFRESH_INTERVAL) < 5e-5
+    assert drift(1_000_000) > 5e-4  # so the measure does see a drift
+
+
+def test_the_kernels_also_hold_the_contract_at_the_narrow_vector_width(tmp_path):
+    generic = {
+        **os.environ,
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    chosen = "numba and (across_blocks or dtype0)"
+    output = python(
+        "-m", "pytest", "-q", "tests/sampling/test_contract.py", "-k", chosen, env=generic, cwd=ROOT
+    )
+    assert "6 passed" in output
+    assert list(tmp_path.rglob("*advance_tiles*.nbc"))  # and they are cached on disk
+
+
+def test_autocast_does_not_reach_the_portable_products():
+    h = MulticomponentHamiltonian.random(100, 10)
+    plain = spimtorch.sample(h, 50, 5, backend="torch").spins
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(spimtorch.sample(h, 50, 5, backend="torch").spins, plain)
+
+
+def test_backends_are_chosen_by_device_and_dtype(monkeypatch):
+    h = random_model()
+    assert selection.choose_backend("auto", h, "heat_bath") is NumbaBackend
+    assert (
+        selection.choose_backend("auto", random_model(dtype=torch.float16), "heat_bath")
+        is TorchBackend
+    )
+    with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True):
+        h.amplitudes = torch.nn.Parameter(torch.empty(3, 5, device="cuda"), requires_grad=False)
+    if selection.find_spec("triton"):
+        assert selection.choose_backend("auto", h, "heat_bath").__name__ == "TritonBackend"
+    assert selection.choose_backend("auto", h, "multi_flip") is TorchBackend
+    monkeypatch.setattr(selection, "find_spec", lambda name: None)
+    assert selection.choose_backend("auto", h, "heat_bath") is TorchBackend
+    with pytest.raises(ValueError, match="Triton is not installed"):
+        selection.choose_backend("triton", h, "heat_bath")
+
+
+def test_schedules():
+    assert linear_schedule(3, 1, 3).tolist() == [3, 2, 1]
+    assert geometric_schedule(4, 1, 3).tolist() == pytest.approx([4, 2, 1])
+
+
+def test_block_gibbs_matches_enumeration():
+    generator = torch.Generator().manual_seed(0)
+    shapes = (2,), (2, 6), (2, 3), (6,), (3,)
+    rbm = RestrictedBoltzmannMachine(
+        *(0.7 * torch.randn(s, generator=generator).double() for s in shapes)
+    )
+    start, states = random_spins(8000, 6), all_states(6)
+    start[:, 0] = 1
+    spins = block_gibbs(
+        rbm, Chains(start, clamped=torch.arange(6)[None] == 0), 30, [[3, 4, 5]]
+    ).spins
+    allowed = (states[:, 0] > 0) & (states[:, 3:].sum(1) == -1)
+    assert gibbs_p_value(spins, rbm(states), 1, allowed) > SIGNIFICANCE
+    assert gibbs_p_value(spins, rbm(states), 1.3, allowed) < SIGNIFICANCE
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"temperature": -1}, "temperature must be finite and not negative, got -1"),
+        ({"temperature": [1, float("nan")], "sweeps": 2}, "temperature must be finite"),
+        ({"temperature": [1, 2], "sweeps": 3}, r"schedule of shape \[3\]"),
+        ({"chains": 0}, "chains must be"),
+        ({"sweeps": 1.5}, "sweeps must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"rule": "gibbs"}, "rule must be one of"),
+        ({"backend": "cuda"}, "backend must be one of"),
+        ({"initial": torch.tensor([0, 1, 0, 1, 1])}, "0/1"),
+        ({"initial": torch.ones(3, 5), "chains": 4}, "initial must have shape"),
+        ({"clamp": {5: 1}}, "out of range"),
+        ({"clamp": {0: 0}}, r"-1 or \+1"),
+        ({"one_hot": [[0, 1], [1, 2]]}, "more than once"),
+        ({"one_hot": [[0, 9]]}, "out of range"),
+        ({"one_hot": [0, 1]}, "list of groups"),
+        ({"one_hot": [[0, 1]], "clamp": {0: 1, 1: 1}}, "no state"),
+        ({"one_hot": [[0, 1]], "initial": torch.ones(5)}, "exactly one"),
+        ({"rule": "multi_flip", "flip_probability": 1}, "between 0 and 1"),
+    ],
+)
+def test_bad_arguments_are_named(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        spimtorch.sample(random_model(), **options)
+
+
+def test_a_parameter_that_became_nan_is_refused():
+    h = random_model()
+    h.amplitudes.data[1, 2] = torch.nan
+    with pytest.raises(ValueError, match="amplitudes must be finite"):
+        spimtorch.sample(h)
