@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo install test lint wheel-check gpu-check
+
+demo: install
+	$(BIN)/spimtorch train
+
+install: .venv/installed
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+wheel-check: .venv/installed-lint
+	$(BIN)/python .ci/check_wheel.py
+
+# Without a GPU, both report their GPU parts as skipped.
+gpu-check: .venv/installed-test
+	$(BIN)/pytest -q -m gpu
+	$(BIN)/python -m experiments.sampler_speed --part paths
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@
