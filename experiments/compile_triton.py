@@ -45,7 +45,9 @@ def resources(variant: str, target: str, rank: int) -> dict[str, Any]:
     options = {"num_warps": constants.pop("num_warps")}
     if TARGETS[target].backend == "cuda":
         options |= NVIDIA_OPTIONS
-    signature = {n: "constexpr" if n in constants else TYPES.get(n, f"*fp{bits}") for n in kernel.arg_names}
+    signature = {
+        n: "constexpr" if n in constants else TYPES.get(n, f"*fp{bits}") for n in kernel.arg_names
+    }
     compiled = triton.compile(ASTSource(kernel, signature, constants), TARGETS[target], options)
     if TARGETS[target].backend == "hip":
         report = code = compiled.asm["amdgcn"]
