@@ -1,6 +1,7 @@
 """Users' own rows of 0/1 or ±1, from a .npy or CSV file."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -81,7 +82,7 @@ def _split_array(array: np.ndarray, label_column: int | str | None) -> _Table:
 
 
 def _split_text(lines: list[str], label_column: int | str | None) -> _Table:
-    rows = split_table(["" if line.startswith("#") else line for line in lines])[0]
+    rows = split_table(["" if line.startswith("# ") else line for line in lines])[0]
     first = next((n for n, row in enumerate(rows) if _is_data(row)), None)
     if first is None:
         raise ValueError("no row of 0/1 or ±1 values found")
@@ -136,9 +137,17 @@ def _label_position(label_column: int | str, names: list[str]) -> int:
 
 
 def _read_labels(rows: list[Row], column: int) -> np.ndarray:
+    spellings: dict[str, str] = {}
     for row in rows:
         if not row.cells[column]:
             raise ValueError(f"line {row.line} has no label")
+        label = row.cells[column]
+        gist = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if spellings.setdefault(gist, label) != label and len(gist) > 1:
+            raise ValueError(
+                f"line {row.line}: is the label {label!r} the same class as {spellings[gist]!r}? "
+                "Spell them alike, or further apart"
+            )
     numbers = np.array([_number(row.cells[column]) for row in rows])
     return np.array([row.cells[column] for row in rows]) if np.isnan(numbers).any() else numbers
 

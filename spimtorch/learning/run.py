@@ -84,10 +84,9 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
         run.claim(config)
         board.open(flatten(asdict(config)), learner.machine.layout)
         action = "training" if resumed_step is None else f"resuming at step {resumed_step}"
-        print(
-            f"{action} in {run.path}: {len(data.train):,} rows of {config.data.name}",
-            file=sys.stderr,
-        )
+        rows = f"{len(data.train):,} rows of {config.data.name}"
+        spins = f"{data.layout.features} features, {data.layout.classes} classes"
+        print(f"{action} in {run.path}: {rows}, {spins}", file=sys.stderr)
     try:
         trainer.fit(
             learner, batches, validation, ckpt_path=None if resumed_step is None else run.checkpoint

@@ -61,6 +61,8 @@ def test_no_header_and_arrays(tmp_path):
         ("0,1,1\n1,,0\n0,0,1\n", "line 2, column 2"),
         ("0,1,1\n1,0,1\n0,0\n", "line 3 has 2 values"),
         ("0,1,0\n1,0,1\n0,-1,0\n", "line 3.*mixes"),
+        ("0,1,1\n#DIV/0!,0,1\n0,0,1\n", "'#DIV/0!' on line 2"),
+        ("a,b,label\n0,1,cat\n1,1,Cat\n", "line 3: is the label 'Cat' the same"),
         ("a,b\n", "no row"),
         ("0,1\n", "too few rows"),
     ],

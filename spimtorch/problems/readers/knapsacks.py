@@ -65,16 +65,13 @@ def read_pisinger_csv(lines: list[str]) -> list[Instance]:
     instances = []
     while not cursor.at_end():
         name = cursor.row("name").cells[0]
-        header: dict[str, tuple[str, int]] = {}
-        for key in ("n", "c"):
-            line, (found, value) = cursor.row(f"{key} value")
-            if found.lower() != key:
-                raise ValueError(f"line {line}: expected '{key} value', got {found!r}")
-            header[key] = value, line
+        count, line = _keyed_value(cursor, "n")
+        size = parse_whole(count, line, *_ITEMS)
+        capacity = parse_weight(*_keyed_value(cursor, "c"))
         while not cursor.at_end() and cursor.rows[cursor.index].cells[0].lower() in ("z", "time"):
             cursor.index += 1
-        items = cursor.rows_of(parse_whole(*header["n"], *_ITEMS), "index profit weight x")
-        instances.append(_knapsack(items, 1, parse_weight(*header["c"]), name))
+        items = cursor.rows_of(size, "index profit weight x")
+        instances.append(_knapsack(items, 1, capacity, name))
     return instances
 
 
@@ -121,6 +118,13 @@ def read_mknap2(lines: list[str]) -> list[Instance]:
             cursor.finish()
         instances.append(Instance(name, partial(Knapsack, values, weights, capacities)))
     return instances
+
+
+def _keyed_value(cursor: Cursor, key: str) -> tuple[str, int]:
+    line, (found, value) = cursor.row(f"{key} value")
+    if found.lower() != key:
+        raise ValueError(f"line {line}: expected '{key} value', got {found!r}")
+    return value, line
 
 
 def _weight_rows(cursor: Cursor, constraints: int, size: int) -> list[list[Number]]:
