@@ -74,6 +74,10 @@ class Ising(_PairProblem):
             self.offset,
         )
 
+    def bound(self) -> Number:
+        best = (-self.sign * exact_sum(abs(terms)) for terms in (self.values, self.fields))
+        return add(*best, self.offset)
+
     def _in_spins(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         return values, np.bincount(self.sites, self.fields.astype(np.float64), self.size), 0.0
 
@@ -93,6 +97,9 @@ class Qubo(_PairProblem):
     def objective(self, solution: Any) -> Number:
         on = self.chosen(solution)
         return add(exact_sum(self.values[on[self.first] & on[self.second]]), self.offset)
+
+    def bound(self) -> Number:
+        return add(exact_sum(self.values[self.sign * self.values < 0]), self.offset)
 
     def _in_spins(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         quarters = values / 4  # x_i x_j = (1 + σ_i + σ_j + σ_i σ_j) / 4, also for i = j

@@ -128,6 +128,7 @@ def test_quadratic_problems_match_enumeration_at_any_scale(scale, maximize):
             energies,
             atol=1e-9 * scale,
         )
+        assert problem.sign * problem.bound() <= energies.min()
         result = solve(problem, 300)
         assert problem.sign * result.objective == pytest.approx(energies.min(), rel=1e-12)
         assert isinstance(result.objective, int) == isinstance(scale, int)

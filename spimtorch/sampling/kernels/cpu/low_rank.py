@@ -31,7 +31,8 @@ from spimtorch.sampling.kernels.cpu.simd import (
 
 HEAT_BATH, METROPOLIS, MULTI_FLIP = range(3)
 # Rows of a tile's scratch array; the K rows from _TRIAL on serve multi-flip proposals.
-_FIELDS, _CHANGES, _TEMPERATURE, _TRIAL = 0, BLOCK, 2 * BLOCK, 2 * BLOCK + 1
+_FIELDS, _CHANGES, _THRESHOLDS, _TEMPERATURE = range(0, 4 * BLOCK, BLOCK)
+_TRIAL = _TEMPERATURE + 1
 
 
 class PackedModel(NamedTuple):
@@ -99,9 +100,15 @@ def _add_block(components: np.ndarray, block: int, scratch: np.ndarray, target: 
     """target += x[block] · the changes in scratch."""
     rank = components.shape[1]
     changes = load_block(scratch, _CHANGES)
-    for k in range(rank):
+    for k in range(0, rank - 1, 2):  # two sums at a time keep both multipliers busy
         start = (block * rank + k) * BLOCK
-        store(target, k, add_inner(load(target, k), components, start, changes))
+        first = add_inner(load(target, k), components, start, changes)
+        second = add_inner(load(target, k + 1), components, start + BLOCK, changes)
+        store(target, k, first)
+        store(target, k + 1, second)
+    if rank % 2:
+        start = (block * rank + rank - 1) * BLOCK
+        store(target, rank - 1, add_inner(load(target, rank - 1), components, start, changes))
 
 
 @inline
@@ -128,6 +135,17 @@ def _block_fields(model: PackedModel, block: int, m: np.ndarray, scratch: np.nda
 
 
 @inline
+def _draw_thresholds(scratch: np.ndarray, stream: Any, heat_bath: bool) -> Any:
+    for b in range(0, BLOCK, 2):  # two at a time: one logarithm alone waits on its own latency
+        first, stream = next_bits(stream)
+        second, stream = next_bits(stream)
+        thresholds = flip_threshold(first, heat_bath), flip_threshold(second, heat_bath)
+        store(scratch, _THRESHOLDS + b, convert(thresholds[0], scratch))
+        store(scratch, _THRESHOLDS + b + 1, convert(thresholds[1], scratch))
+    return stream
+
+
+@inline
 def _single_flips(
     model: PackedModel,
     codes: np.ndarray,
@@ -139,14 +157,14 @@ def _single_flips(
     half_temperature = load(scratch, _TEMPERATURE) * 0.5
     for index in range(len(model.active_blocks)):
         block = model.active_blocks[index]
+        stream = _draw_thresholds(scratch, stream, heat_bath)
         _block_fields(model, block, m, scratch)
         for b in range(BLOCK):
             i = block * BLOCK + b
             field = load(scratch, _FIELDS + b)
             for a in range(b):
                 field = field + model.couplings[block, b, a] * load(scratch, _CHANGES + a)
-            bits, stream = next_bits(stream)
-            threshold = half_temperature * convert(flip_threshold(bits, heat_bath), m)
+            threshold = half_temperature * load(scratch, _THRESHOLDS + b)
             # ΔE / 2 = σ_i field - J_ii. A clamped code squares to 4, so it never moves.
             code = convert(load(codes, i), m)
             movable = code * code == model.single[i]
