@@ -1,6 +1,7 @@
 """What the scripts share: their options, their training runs, and how they report."""
 
 import argparse
+import json
 import os
 import platform
 import re
@@ -72,8 +73,6 @@ class Experiment:
 
     def train(self, name: str, *overrides: str) -> tuple[dict[str, Any], Path]:
         """The metrics and the folder of a run. A finished run is kept, and a broken one resumed."""
-        import json
-
         from spimtorch.learning import train
 
         folder = self.out / name
@@ -106,6 +105,13 @@ class Experiment:
 
     def _writes_docs(self) -> bool:
         return not self.quick and not self.overrides
+
+
+def run_parts(description: str | None, parts: Mapping[str, Callable[[Experiment], None]]) -> None:
+    """Run the parts of a script that the command line asks for; by default, all."""
+    experiment = Experiment.from_command_line(description, parts)
+    for part in experiment.parts:
+        parts[part](experiment)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

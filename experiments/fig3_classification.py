@@ -32,7 +32,7 @@ def main() -> None:
     axes.axhline(10, color="grey", linestyle=":", label="chance")
     axes.set(xlabel="rank K", ylabel="test accuracy (%)", ylim=(0, 100))
     axes.set_xticks(ranks, map(str, ranks))
-    axes.legend()
+    axes.legend(loc="center right")
     experiment.save("fig3", canvas)
 
 

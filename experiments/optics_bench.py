@@ -5,7 +5,16 @@ from dataclasses import replace
 import torch
 from matplotlib.colors import LogNorm
 
-from experiments.common import Experiment, fastest, figure, machine, peak_gigabytes, table, threads
+from experiments.common import (
+    Experiment,
+    fastest,
+    figure,
+    machine,
+    peak_gigabytes,
+    run_parts,
+    table,
+    threads,
+)
 from spimtorch import MulticomponentHamiltonian
 from spimtorch.optics import SPIM, build_emulator, calibrate, probe_patterns
 
@@ -136,9 +145,7 @@ PARTS = {"speed": speed, "calibration": calibration, "pictures": pictures}
 
 
 def main() -> None:
-    experiment = Experiment.from_command_line(__doc__, PARTS)
-    for part in experiment.parts:
-        PARTS[part](experiment)
+    run_parts(__doc__, PARTS)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,16 @@ from dwave.samplers import SimulatedAnnealingSampler
 
 import spimtorch
 from experiments import training_speed
-from experiments.common import Experiment, fastest, figure, machine, peak_gigabytes, table, threads
+from experiments.common import (
+    Experiment,
+    fastest,
+    figure,
+    machine,
+    peak_gigabytes,
+    run_parts,
+    table,
+    threads,
+)
 from spimtorch import MulticomponentHamiltonian
 
 CHAINS = 256
@@ -249,9 +258,7 @@ PARTS = {
 
 
 def main() -> None:
-    experiment = Experiment.from_command_line(__doc__, PARTS)
-    for part in experiment.parts:
-        PARTS[part](experiment)
+    run_parts(__doc__, PARTS)
 
 
 if __name__ == "__main__":

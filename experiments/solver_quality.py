@@ -14,7 +14,7 @@ from statistics import fmean
 
 import spimtorch
 from experiments import solver_peers
-from experiments.common import Experiment, machine, table, threads
+from experiments.common import Experiment, machine, run_parts, table, threads
 from spimtorch.problems import Knapsack, MaxCut, Problem, read_problem
 
 FAMILIES = {
@@ -162,9 +162,7 @@ PARTS = {"optima": optima, "contest": contest}
 
 
 def main() -> None:
-    experiment = Experiment.from_command_line(__doc__, PARTS)
-    for part in experiment.parts:
-        PARTS[part](experiment)
+    run_parts(__doc__, PARTS)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,107 @@
+"""The two promises: released names keep working, and released files keep opening."""
+
+import inspect
+import json
+import shutil
+from dataclasses import asdict
+from importlib import import_module
+
+import pytest
+import torch
+
+import spimtorch
+from spimtorch.learning import evaluate, load_config, load_machine
+from spimtorch.learning.checkpoints import CHECKPOINT_VERSION, read_checkpoint
+from spimtorch.learning.datasets import data_for_model
+from spimtorch.learning.run_folder import flatten
+from spimtorch.models.storage import FORMAT_VERSION
+from tests.helpers import FIXTURES, ROOT
+
+PACKAGES = [
+    "spimtorch",
+    *(f"spimtorch.{x}" for x in ("models", "sampling", "optics", "problems", "learning", "data")),
+]
+PINNED = FIXTURES / "public_interface.json"
+
+
+def parameters(function):
+    listed = []
+    for p in inspect.signature(function).parameters.values():
+        prefix = {p.KEYWORD_ONLY: "*, ", p.VAR_KEYWORD: "**", p.VAR_POSITIONAL: "*"}.get(p.kind, "")
+        listed.append(prefix + p.name + ("" if p.default is p.empty else f"={p.default!r}"))
+    return listed
+
+
+def public_interface():
+    """Parameters by qualified name, flags by command, and config keys."""
+    import argparse
+
+    from spimtorch.cli.main import COMMANDS
+
+    found = {"spimtorch.SpimSampler.sample": parameters(spimtorch.SpimSampler.sample)}
+    for package in map(import_module, PACKAGES):
+        for name in package.__all__:
+            value = getattr(package, name)
+            found[f"{package.__name__}.{name}"] = parameters(value)
+            for member, item in vars(value).items() if inspect.isclass(value) else ():
+                if not member.startswith("_") and (
+                    inspect.isroutine(item) or isinstance(item, property)
+                ):
+                    method = getattr(value, member)
+                    found[f"{package.__name__}.{name}.{member}"] = (
+                        parameters(method) if callable(method) else []
+                    )
+    for command in COMMANDS:
+        parser = argparse.ArgumentParser()
+        import_module(f"spimtorch.cli.{command}").configure(parser)
+        found |= {f"spimtorch {command} {flag}": [] for flag in parser._option_string_actions}
+    return found | {f"config {key}": [] for key in flatten(asdict(load_config(["optics=ideal"])))}
+
+
+def test_released_names_signatures_flags_and_keys_remain():
+    now = public_interface()
+    pinned = json.loads(PINNED.read_text())
+    for name, released in pinned.items():
+        assert now.get(name, ["gone"]) == released, name
+    assert now.keys() == pinned.keys(), "pin new names: python -m tests.test_compatibility"
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [
+        name
+        for package in PACKAGES
+        for name in import_module(package).__all__
+        if f"`{name}" not in page
+    ] == []
+
+
+def test_a_model_of_format_1_opens_whole():
+    assert FORMAT_VERSION == 1, "add a fixture for the new version, and keep this one"
+    path = FIXTURES / "v1/model.safetensors"
+    machine = load_machine(path)
+    scores = evaluate(machine, data_for_model(path, machine.layout)[1].test)
+    assert scores == pytest.approx({"pseudo_likelihood": -13.72117, "accuracy": 0.18533}, abs=1e-3)
+
+
+def test_a_checkpoint_of_format_1_resumes(cli, tmp_path):
+    assert CHECKPOINT_VERSION == 1, "add a fixture for the new version, and keep this one"
+    shutil.copytree(FIXTURES / "v1", tmp_path / "run")
+    assert cli("train", "resume=run")[0] == 0
+    again, released = (
+        spimtorch.load(folder / "model.safetensors")
+        for folder in (tmp_path / "run", FIXTURES / "v1")
+    )
+    torch.testing.assert_close(again.state_dict(), released.state_dict(), rtol=0, atol=0)
+    assert cli("train", "resume=run", "trainer.max_epochs=3")[0] == 0
+    assert (
+        read_checkpoint(tmp_path / "run/checkpoints/last.ckpt")["spimtorch"]["chains"]["step"] == 36
+    )
+
+
+if __name__ == "__main__":
+    entries = (
+        f" {json.dumps(name)}: {json.dumps(value)}"
+        for name, value in sorted(public_interface().items())
+    )
+    PINNED.write_text("{\n" + ",\n".join(entries) + "\n}\n")

@@ -1,0 +1,42 @@
+import importlib
+import re
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+SCRIPTS = {
+    "fig2_knapsack": ["fig2"],
+    "fig3_classification": ["fig3"],
+    "fig4_sampling": ["fig5"],
+    "classifiers": ["classifiers"],
+    "likelihood": ["likelihood"],
+    "sparsity": ["sparsity"],
+    "optics_bench": ["calibration", "optics-speed"],
+    "optics_training": ["optics-training"],
+    "sampler_speed": ["crossover", "epoch", "mixing", "paths", "peer", "scaling"],
+    "solver_quality": ["contest", "optima"],
+}
+
+
+def docs():
+    return {path: path.read_bytes() for path in (ROOT / "docs").rglob("*.*")}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_a_quick_run_writes_its_tables_and_leaves_the_docs_alone(script, tmp_path, monkeypatch):
+    before = docs()
+    monkeypatch.setattr(sys, "argv", [script, "--quick", "--out", str(tmp_path)])
+    importlib.import_module(f"experiments.{script}").main()
+    tables = sorted((tmp_path / "quick/tables").iterdir())
+    assert [path.stem for path in tables] == SCRIPTS[script]
+    assert not any(re.search(r"\bnan\b", path.read_text()) for path in tables)
+    assert docs() == before
+
+
+def test_every_measured_table_stands_once_in_the_docs():
+    text = "".join(path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md"))
+    filled = re.findall(r"<!-- measured: (\S+) -->\n\|", text)
+    assert sorted(filled) == sorted(name for names in SCRIPTS.values() for name in names)
