@@ -112,7 +112,7 @@ def _read_text(
             readings[guess] = readers[guess](lines)
         except ValueError as error:
             failure = ValueError(f"{error} (read as {guess}; --format overrides)")
-    if not readings or guess == "partition":
+    if guess == "partition" or (not readings and guess != "mknap1"):
         for name in ("mknap1", "mknap2"):
             with suppress(ValueError):
                 found = readers[name](lines)
