@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -51,6 +52,8 @@ class Experiment:
             parser.add_argument("--part", choices=parts, action="append", help="run only this part")
         given = parser.parse_intermixed_args()
         out = given.out / "quick" if given.quick else given.out
+        if given.overrides:  # or runs with other settings would pass for finished
+            out /= f"overrides-{zlib.crc32(' '.join(given.overrides).encode()):08x}"
         return cls(
             given.quick,
             given.data_root,

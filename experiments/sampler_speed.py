@@ -227,6 +227,8 @@ def scaling(experiment: Experiment) -> None:
         slope, start = np.polyfit(x, seconds, 1, w=1 / seconds)
         panel.loglog(x, seconds, "o", x, start + slope * x, "-")
         panel.set(xlabel=name, ylabel="seconds a sweep of 64 chains")
+        panel.set_xticks(x, [f"{value:,.0f}" for value in x])
+        panel.set_xticks([], minor=True)
         panel.legend(["measured", "straight line a + b x"])
         misfit = np.abs((start + slope * x) / seconds - 1).max()
         rows.append(

@@ -8,7 +8,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.callbacks import Checkpoint
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from spimtorch.files import PathLike
 from spimtorch.learning.board import Board

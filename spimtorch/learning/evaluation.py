@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from spimtorch.checks import check_spins
 from spimtorch.files import PathLike

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_spins
 from spimtorch.learning.evaluation import ROWS_AT_ONCE

@@ -32,6 +32,7 @@ class RunFolder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self.config = self.path / "config.yaml"
+        self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
         self.model = self.path / "model.safetensors"
         self.metrics = self.path / "metrics.json"
@@ -65,10 +66,12 @@ class RunFolder:
                         f"{self.path} holds a run with {key}={saved[key]}, not {asked[key]}; "
                         "use a new folder, or resume=FOLDER to go on with that run"
                     )
-        write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False))
+        elif self.config.exists() and not self.record.exists():
+            raise FileExistsError(f"{self.config} is not a run's; use a new folder")
         versions = {"spimtorch": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _PACKAGES}
-        write_json(self.path / "run.json", {"seed": config.seed, "versions": versions})
+        write_json(self.record, {"seed": config.seed, "versions": versions})
+        write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False))
         for folder in (self.path, self.checkpoint.parent, self.figures):
             for leftover in folder.glob(".*.partial"):  # from a process killed while writing
                 leftover.unlink()

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_seed
 from spimtorch.files import PathLike

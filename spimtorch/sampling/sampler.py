@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_seed, check_spins
 from spimtorch.models import MulticomponentHamiltonian

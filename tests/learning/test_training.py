@@ -134,6 +134,13 @@ def test_a_folder_of_another_run_is_left_alone(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
+def test_a_users_own_config_file_is_not_overwritten(tmp_path):
+    (tmp_path / "config.yaml").write_text("mine: 1")
+    with pytest.raises(FileExistsError, match="not a run's"):
+        run(tmp_path)
+    assert (tmp_path / "config.yaml").read_text() == "mine: 1"
+
+
 def test_bad_checkpoints_are_refused_with_their_cause(tmp_path):
     run(tmp_path)
     path = tmp_path / "checkpoints/last.ckpt"
