@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -11,6 +12,13 @@ from torch.utils.tensorboard.summary import hparams
 from spimtorch.models import Layout
 
 _SCORES = ("pseudo_likelihood", "accuracy")
+_LEADING_COLUMNS = (
+    "model.rank",
+    "model.hidden",
+    "objective.name",
+    "objective.label_weight",
+    "seed",
+)
 
 
 class Board:
@@ -32,7 +40,8 @@ class Board:
         scores = _SCORES if layout.classes else _SCORES[:1]
         tags = [f"{split}/{name}" for split in ("test", "val") for name in scores]
         # `add_hparams` would put them in a second run, and log made-up values for the metrics.
-        for summary in hparams(values, dict.fromkeys([*tags, "model/effective_rank"], 0.0)):
+        experiment, *session = hparams(values, dict.fromkeys([*tags, "model/effective_rank"], 0.0))
+        for summary in (_with_leading_columns(experiment), *session):
             self.writer.file_writer.add_summary(summary)
 
     def add_validation(self, record: Mapping[str, Any]) -> None:
@@ -57,3 +66,13 @@ class Board:
         """Finish the event file."""
         if self.writer is not None:
             self.writer.close()
+
+
+def _with_leading_columns(experiment: Any) -> Any:
+    """TensorBoard opens with five columns: those marked as differing, else the first by name."""
+    plugin = experiment.value[0].metadata.plugin_data
+    content = HParamsPluginData.FromString(plugin.content)
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in _LEADING_COLUMNS
+    plugin.content = content.SerializeToString()
+    return experiment
