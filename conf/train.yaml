@@ -27,6 +27,7 @@ hydra:
   job_logging:
     root:
       level: WARNING
+      handlers: [console] # a log file would outlive a run that removes its empty folder
     handlers:
       file:
         delay: true
