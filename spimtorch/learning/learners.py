@@ -94,10 +94,20 @@ class Learner(lightning.LightningModule):
         for group in optimizer.param_groups:
             group["lr"] = group["initial_lr"] * factor
 
+    def on_validation_epoch_start(self) -> None:
+        self._totals: dict[str, Tensor] = {}
+
     def validation_step(self, spins: Tensor, index: int) -> None:
-        for name, values in self.machine.scores(spins).items():
-            mean = values.sum() / max(1, len(spins))  # a process's share may be empty
-            self.log(f"val/{name}", mean, batch_size=len(spins), sync_dist=True, logger=False)
+        columns = {"rows": spins.new_ones(len(spins)), **self.machine.scores(spins)}
+        for name, values in columns.items():
+            self._totals[name] = values.float().sum() + self._totals.get(name, 0)
+
+    def on_validation_epoch_end(self) -> None:
+        # Summed here: Lightning's weighted mean rounds down the mean row count of the processes.
+        totals = torch.stack(list(self._totals.values()))
+        rows, *sums = self.trainer.strategy.reduce(totals, reduce_op="sum")
+        for name, total in zip(list(self._totals)[1:], sums, strict=True):
+            self.log(f"val/{name}", total / rows, sync_dist=True, logger=False)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rates = self.rates

@@ -14,6 +14,8 @@ from tests.helpers import TINY
 
 # 693 validation rows: the two processes get unequal shares.
 SETTINGS = [*TINY, "objective=pcd", "sampler.chains=500", "data.validation_fraction=0.099"]
+# Not Adam, which turns the rounding error in a constant pixel's zero gradient into a full step.
+SETTINGS += ["optimizer=sgd", "optimizer.lr_amplitudes=0.02", "model.amplitude_std=0.1"]
 TWO = [*SETTINGS, "trainer=ddp", "trainer.accelerator=cpu"]
 
 
