@@ -64,7 +64,7 @@ class Experiment:
 
     def config(self, *overrides: str) -> Any:
         """A training config on all of MNIST, or a brief one on the subset."""
-        from spimtorch.learning import load_config
+        from spimtorch.training import load_config
 
         data = ["data=mnist", f"data.root='{self.data_root}'"]
         brief = [
@@ -76,7 +76,7 @@ class Experiment:
 
     def train(self, name: str, *overrides: str) -> tuple[dict[str, Any], Path]:
         """The metrics and the folder of a run. A finished run is kept, and a broken one resumed."""
-        from spimtorch.learning import train
+        from spimtorch.training import train
 
         folder = self.out / name
         if not (folder / "metrics.json").exists():
@@ -85,7 +85,7 @@ class Experiment:
 
     def data(self, *overrides: str) -> Any:
         """The data that `train` would use."""
-        from spimtorch.learning.datasets import load_data
+        from spimtorch.training.datasets import load_data
 
         return load_data(self.config(*overrides).data)
 

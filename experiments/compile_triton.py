@@ -12,10 +12,10 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from spimtorch.sampling.kernels.gpu.constrained import search_kernel
-from spimtorch.sampling.kernels.gpu.launch import NVIDIA_OPTIONS, tile_shape
-from spimtorch.sampling.kernels.gpu.low_rank import sweep_kernel
-from spimtorch.sampling.kernels.gpu.population import SEARCH_CONSTANTS
+from spimtorch.kernels.gpu.constrained import search_kernel
+from spimtorch.kernels.gpu.launch import NVIDIA_OPTIONS, tile_shape
+from spimtorch.kernels.gpu.low_rank import sweep_kernel
+from spimtorch.search.on_gpu import SEARCH_CONSTANTS
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -15,7 +15,8 @@ from statistics import fmean
 import spimtorch
 from experiments import solver_peers
 from experiments.common import Experiment, machine, run_parts, table, threads
-from spimtorch.problems import Knapsack, MaxCut, Problem, read_problem
+from spimtorch.formats import read_problem
+from spimtorch.problems import Knapsack, MaxCut, Problem
 
 FAMILIES = {
     "Pisinger, n ≤ 1000": r"pisinger/(low|large_scale/knapPI_\d_\d{3,4}_1000)(?<!5000_1000)",
@@ -31,7 +32,6 @@ CONTESTS = {
     "knapsack": r"knapPI_[13]_(100|1000)_1000",
     "multidimensional knapsack": r"mknap1.txt#7|mknapcb1.txt#1$",
 }
-PAPER = [7, 7, 8, 8, 2, 7, 12, 4, 9, 14, 2, 7, 14], [6, 7, 1, 15, 14, 8, 5, 6, 4, 7, 5, 12, 10], 80
 ROUNDING = 1e-4  # of the listed optima
 CONTEST_SECONDS, SEEDS = 2.0, 3
 
@@ -64,8 +64,7 @@ def share(value: float) -> str:
 def optima(experiment: Experiment) -> None:
     families, singles = defaultdict(list), []
     paper = [
-        (f"the paper's, `{name}`", Knapsack(*PAPER, formulation=name), 95.0)
-        for name in ("hinge", "paper")
+        (f"the paper's, `{name}`", Knapsack.from_paper(name), 95.0) for name in ("hinge", "paper")
     ]
     for path, problem, best in (*paper, *instances(experiment)):
         result = spimtorch.solve(problem, target=best + problem.sign * ROUNDING)

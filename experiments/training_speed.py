@@ -12,8 +12,9 @@ import spimtorch
 from experiments.common import Experiment, fastest, table, threads
 from spimtorch import MulticomponentHamiltonian
 from spimtorch.data import SpinData
-from spimtorch.learning import train
+from spimtorch.learning.machines import bias_for_means
 from spimtorch.sampling import Chains, Sampler, effective_sample_size, r_hat
+from spimtorch.training import train
 
 BATCH = 100
 RULES = {"heat_bath": 4, "metropolis": 4, "multi_flip": 200}  # sweeps between records
@@ -23,7 +24,7 @@ def bare_epoch(data: SpinData, steps: int) -> float:
     """Seconds for CD-1 on the same centred model, kernel and optimiser, and nothing else."""
     h = MulticomponentHamiltonian.random(794, 100, bias=True, amplitude_std=0.01)
     mean, sampler = data.train.float().mean(0), Sampler(one_hot=data.layout.one_hot)
-    bias = mean.clamp(-0.999, 0.999).atanh().requires_grad_()
+    bias = bias_for_means(mean).requires_grad_()
     optimiser = torch.optim.Adam([h.weights, h.amplitudes, bias], lr=2e-3, fused=True)
     batches = data.train.float().split(BATCH)[:steps]
     start = time.perf_counter()

@@ -1,7 +1,9 @@
 """Low-rank Ising models, H = -1/2 Σ λ_k (ξ_k·σ)², and the optics that evaluate them."""
 
+import sys
 from typing import TYPE_CHECKING
 
+from spimtorch.aliases import MovedModuleFinder
 from spimtorch.lazy import lazy_attributes
 
 __version__ = "0.1.0"
@@ -10,9 +12,12 @@ __all__ = ["MulticomponentHamiltonian", "load", "sample", "save", "solve"]
 
 if TYPE_CHECKING:
     from spimtorch.models import MulticomponentHamiltonian, load, save
-    from spimtorch.problems import solve
-    from spimtorch.problems.dimod_sampler import SpimSampler as SpimSampler
     from spimtorch.sampling import sample
+    from spimtorch.search import solve
+    from spimtorch.search.dimod_sampler import SpimSampler as SpimSampler
+
+# First, or the path finder would load the files of a moved package a second time.
+sys.meta_path.insert(0, MovedModuleFinder())
 
 __getattr__ = lazy_attributes(
     __name__,
@@ -21,8 +26,9 @@ __getattr__ = lazy_attributes(
         "load": "models",
         "save": "models",
         "sample": "sampling",
-        "solve": "problems",
-        "SpimSampler": "problems.dimod_sampler",
-        **dict.fromkeys(["data", "learning", "models", "optics", "problems", "sampling"]),
+        "solve": "search",
+        "SpimSampler": "search.dimod_sampler",
+        **dict.fromkeys(["data", "formats", "learning", "models", "optics"]),
+        **dict.fromkeys(["problems", "sampling", "search", "training"]),
     },
 )

@@ -1,5 +1,6 @@
 """Argument checks whose messages name the cause."""
 
+import math
 from numbers import Integral
 
 import torch
@@ -18,6 +19,13 @@ def check_seed(seed: object) -> int:
     value = check_count("seed", seed, minimum=0)
     if value >= 2**64:
         raise ValueError(f"seed must be below 2**64, got {value}")
+    return value
+
+
+def check_not_negative(name: str, value: float) -> float:
+    """Return `value`, if it is finite and at least 0."""
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {value}")
     return value
 
 

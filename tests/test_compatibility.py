@@ -3,23 +3,27 @@
 import inspect
 import json
 import shutil
+import sys
 from dataclasses import asdict
 from importlib import import_module
+from importlib.util import find_spec
 
 import pytest
 import torch
 
 import spimtorch
-from spimtorch.learning import evaluate, load_config, load_machine
-from spimtorch.learning.checkpoints import CHECKPOINT_VERSION, read_checkpoint
-from spimtorch.learning.datasets import data_for_model
-from spimtorch.learning.run_folder import flatten
+from spimtorch.learning import evaluate, load_machine
 from spimtorch.models.storage import FORMAT_VERSION
-from tests.helpers import FIXTURES, ROOT
+from spimtorch.training import load_config
+from spimtorch.training.checkpoints import CHECKPOINT_VERSION, read_checkpoint
+from spimtorch.training.datasets import data_for_model
+from spimtorch.training.run_folder import flatten
+from tests.helpers import FIXTURES, ROOT, python
 
 PACKAGES = [
     "spimtorch",
     *(f"spimtorch.{x}" for x in ("models", "sampling", "optics", "problems", "learning", "data")),
+    *(f"spimtorch.{x}" for x in ("formats", "search", "training")),
 ]
 PINNED = FIXTURES / "public_interface.json"
 
@@ -58,11 +62,40 @@ def public_interface():
     return found | {f"config {key}": [] for key in flatten(asdict(load_config(["optics=ideal"])))}
 
 
+def extends(now, released):
+    """Whether every released call still works: new parameters come last or by keyword only."""
+    added = [p for p in now if p not in released]
+    if [p for p in now if p in released] != released or not all("=" in p for p in added):
+        return False
+    positional = [p for p in released if not p.startswith("*")]
+    return now[: len(positional)] == positional
+
+
+def test_released_modules_keep_their_functions_and_classes():
+    for path, names in json.loads((FIXTURES / "released_modules.json").read_text()).items():
+        if ".gpu." in path and not find_spec("triton"):
+            continue
+        module = import_module(path)
+        assert [name for name in names if not hasattr(module, name)] == [], path
+        assert module is sys.modules[module.__name__], "an alias, not a second copy"
+
+
+def test_a_moved_module_is_found_in_a_new_process():
+    python(
+        "-c",
+        "import spimtorch.problems, spimtorch.sampling.kernels.noise as noise\n"
+        "from spimtorch.sampling.kernels import selection\n"
+        "assert spimtorch.problems.solver.solve is spimtorch.solve\n"
+        "assert noise.__name__ == 'spimtorch.kernels.noise' and selection.BACKENDS",
+    )
+
+
 def test_released_names_signatures_flags_and_keys_remain():
     now = public_interface()
     pinned = json.loads(PINNED.read_text())
     for name, released in pinned.items():
-        assert now.get(name, ["gone"]) == released, name
+        assert name in now, name
+        assert extends(now[name], released), name
     assert now.keys() == pinned.keys(), "pin new names: python -m tests.test_compatibility"
 
 

@@ -28,9 +28,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from spimtorch.learning.datasets import data_for_model
     from spimtorch.learning.evaluation import evaluate, load_model, machine_from
     from spimtorch.learning.likelihood import log_likelihood
+    from spimtorch.training.datasets import data_for_model
 
     hamiltonian, layout = load_model(arguments.model)
     config, data = data_for_model(

@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.figures import save_figure
     from spimtorch.files import write_text
-    from spimtorch.learning.report import summarise
+    from spimtorch.training.report import summarise
 
     report = summarise(arguments.folder, arguments.metric, arguments.against)
     for note in report.skipped:

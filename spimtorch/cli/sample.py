@@ -45,9 +45,9 @@ def run(arguments: argparse.Namespace) -> int:
     from spimtorch.figures import save_picture
     from spimtorch.files import atomic_write
     from spimtorch.learning.evaluation import load_model
-    from spimtorch.learning.pictures import state_picture
     from spimtorch.optics import SPIM
     from spimtorch.sampling import sample
+    from spimtorch.training.pictures import state_picture
 
     model, layout = load_model(arguments.model)
     if arguments.reduce is not None:
@@ -84,8 +84,8 @@ def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
     import torch
 
     from spimtorch.checks import check_count
-    from spimtorch.data.binary_file import read_array
-    from spimtorch.learning.pictures import label_clamp
+    from spimtorch.formats.data_file import read_array
+    from spimtorch.training.pictures import label_clamp
 
     size, label = layout.visible + layout.hidden, arguments.label
     rows = torch.zeros(
@@ -115,7 +115,7 @@ def _data_rows(arguments: argparse.Namespace, layout: Any, clamp: Any) -> Any:
     """A random training row for each chain, of its clamped class if it has one."""
     import torch
 
-    from spimtorch.learning.datasets import data_for_model
+    from spimtorch.training.datasets import data_for_model
 
     train = data_for_model(arguments.model, layout)[1].train
     labels = slice(layout.features, layout.visible)

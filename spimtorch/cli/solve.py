@@ -58,7 +58,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from spimtorch.problems import Knapsack, read_problem, solve
+    from spimtorch.formats import read_problem
+    from spimtorch.problems import Knapsack
+    from spimtorch.search import solve
 
     problem = read_problem(
         arguments.file,

@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
         elif arguments.multirun:
             raise ValueError("to resume a sweep, repeat its command with hydra.sweep.dir=FOLDER")
         else:
-            from spimtorch.learning.run_folder import RunFolder
+            from spimtorch.training.run_folder import RunFolder
 
             folder = RunFolder(resumes[-1].removeprefix("resume="))
             _train(folder.read_config(overrides), folder.path)
@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _run_hydra(arguments: argparse.Namespace, overrides: list[str]) -> None:
     import hydra
 
-    from spimtorch.learning.config import CONFIG_MODULE, CONFIG_NAME, config_errors
+    from spimtorch.training.config import CONFIG_MODULE, CONFIG_NAME, config_errors
 
     words = ["spimtorch", *overrides, *(["--multirun"] if arguments.multirun else [])]
     for flag, value in {"--config-dir": arguments.config_dir, "--cfg": arguments.cfg}.items():
@@ -79,7 +79,7 @@ def _job(settings: Any) -> float | None:
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
 
-    from spimtorch.learning.config import typed
+    from spimtorch.training.config import typed
 
     runtime = HydraConfig.get()
     folder = Path(runtime.runtime.output_dir)
@@ -98,7 +98,7 @@ def _job(settings: Any) -> float | None:
 
 
 def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, Any]:
-    from spimtorch.learning.run import train
+    from spimtorch.training.run import train
 
     try:
         metrics = train(config, folder)

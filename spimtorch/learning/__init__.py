@@ -1,4 +1,4 @@
-"""Training and scoring Boltzmann machines. Only the learners and `train` import Lightning."""
+"""Training and scoring Boltzmann machines. Only the learners import Lightning."""
 
 from typing import TYPE_CHECKING
 
@@ -21,7 +21,6 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from spimtorch.learning.config import Rates, load_config
     from spimtorch.learning.evaluation import evaluate, load_machine, machine_from
     from spimtorch.learning.learners import (
         ContrastiveDivergence,
@@ -31,7 +30,8 @@ if TYPE_CHECKING:
     )
     from spimtorch.learning.likelihood import log_likelihood, log_partition
     from spimtorch.learning.machines import Machine
-    from spimtorch.learning.run import train
+    from spimtorch.learning.rates import Rates
+    from spimtorch.training import load_config, train
 
 __getattr__ = lazy_attributes(
     __name__,
@@ -41,13 +41,11 @@ __getattr__ = lazy_attributes(
         "Machine": "machines",
         "MaximumPseudoLikelihood": "learners",
         "PersistentContrastiveDivergence": "learners",
-        "Rates": "config",
+        "Rates": "rates",
         "evaluate": "evaluation",
-        "load_config": "config",
         "load_machine": "evaluation",
         "log_likelihood": "likelihood",
         "log_partition": "likelihood",
         "machine_from": "evaluation",
-        "train": "run",
     },
 )

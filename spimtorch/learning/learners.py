@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
-from spimtorch.checks import check_count, check_seed, check_spins
-from spimtorch.learning.checkpoints import CHECKPOINT_KEY, CHECKPOINT_VERSION
-from spimtorch.learning.config import Rates, check_not_negative
+from spimtorch.checks import check_count, check_not_negative, check_seed, check_spins
 from spimtorch.learning.machines import Machine, VisibleMachine
+from spimtorch.learning.rates import Rates
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.sampling import Chains, Sampler
 
+CHECKPOINT_KEY = "spimtorch"
+CHECKPOINT_VERSION = 1
 _SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
 
 

@@ -11,13 +11,12 @@ from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_spins
 from spimtorch.learning.evaluation import ROWS_AT_ONCE
-from spimtorch.learning.machines import Machine
+from spimtorch.learning.machines import Machine, bias_for_means
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.restricted import log_2cosh
 from spimtorch.sampling import Sampler
 
 _BOOTSTRAPS = 500
-_LARGEST_MEAN = 0.999
 
 
 class Estimate(NamedTuple):
@@ -102,7 +101,7 @@ def log_likelihood(
     rows = train[torch.arange(max(chains, min(len(train), 5000))) % len(train)].to(like)
     clamp = torch.nn.functional.pad(rows, (0, layout.hidden))
     data = sampler.step(h, sampler.init(h, None, seed, clamp=clamp))
-    base = data.spins.mean(0).clamp(-_LARGEST_MEAN, _LARGEST_MEAN).atanh()
+    base = bias_for_means(data.spins.mean(0))
     starts = sampler.run(h, replace(data, spins=data.spins[:chains], clamped=None), steps).spins
     estimates = {}
     for offset, (name, start) in enumerate({"forward": None, "reverse": starts}.items(), 1):

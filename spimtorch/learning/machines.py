@@ -14,6 +14,12 @@ from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.block_gibbs import block_gibbs
 
 PSEUDO_LIKELIHOOD_TERMS = 16  # with hidden spins each term costs a free energy, so they are sampled
+_LARGEST_MEAN = 0.999
+
+
+def bias_for_means(means: Tensor) -> Tensor:
+    """The fields under which independent spins have these means; finite for a constant spin."""
+    return means.clamp(-_LARGEST_MEAN, _LARGEST_MEAN).atanh()
 
 
 class Machine(nn.Module, ABC):
@@ -58,10 +64,14 @@ class Machine(nn.Module, ABC):
 
     def scores(self, spins: Tensor) -> dict[str, Tensor]:
         """Each row's pseudo_likelihood and, with labels, its accuracy (0 or 1)."""
-        scores = {"pseudo_likelihood": self.pseudo_log_likelihood(spins)}
-        if self.layout.classes:
-            scores["accuracy"] = (self.classify(spins) == self.layout.labels(spins)).to(spins.dtype)
-        return scores
+        if not self.layout.classes:
+            return {"pseudo_likelihood": self.pseudo_log_likelihood(spins)}
+        energies = self.label_energies(spins)
+        right = energies.argmin(-1) == self.layout.labels(spins)
+        return {
+            "pseudo_likelihood": self._pseudo_log_likelihood(spins, energies),
+            "accuracy": right.to(spins.dtype),
+        }
 
     def classify(self, spins: Tensor) -> Tensor:
         """The label of lowest free energy, [batch]. Label spins may be given, and are ignored."""
@@ -71,15 +81,21 @@ class Machine(nn.Module, ABC):
 
     def label_log_likelihood(self, spins: Tensor) -> Tensor:
         """log P(label | features), shape [batch]."""
-        labels = self.layout.labels(spins)
-        return -functional.cross_entropy(-self.label_energies(spins), labels, reduction="none")
+        return self._label_log_likelihood(spins, self.label_energies(spins))
 
     def pseudo_log_likelihood(self, spins: Tensor) -> Tensor:
         """Σ log P(variable | the others), [batch]. A categorical label is one variable."""
-        if not self.layout.one_hot:
+        energies = self.label_energies(spins) if self.layout.one_hot else None
+        return self._pseudo_log_likelihood(spins, energies)
+
+    def _label_log_likelihood(self, spins: Tensor, energies: Tensor) -> Tensor:
+        return -functional.cross_entropy(-energies, self.layout.labels(spins), reduction="none")
+
+    def _pseudo_log_likelihood(self, spins: Tensor, label_energies: Tensor | None) -> Tensor:
+        if label_energies is None or not self.layout.one_hot:
             return self._conditional_log_likelihood(spins, self.layout.visible)
         features = self._conditional_log_likelihood(spins, self.layout.features)
-        return features + self.label_log_likelihood(spins)
+        return features + self._label_log_likelihood(spins, label_energies)
 
 
 class VisibleMachine(Machine):

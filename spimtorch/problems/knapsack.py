@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
+from importlib import resources
 from typing import Any
 
 import numpy as np
+import yaml
 
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
@@ -57,6 +59,15 @@ class Knapsack(Problem):
         self.names, self.formulation = names, formulation
         limits = zip(self.weights, self.capacities.tolist(), strict=True)
         self.constraints = [Constraint(row, upper=limit) for row, limit in limits]
+
+    @classmethod
+    def from_paper(cls, formulation: str = "hinge") -> "Knapsack":
+        """The 13 items of the paper's Fig. 2. The best value is 95."""
+        file = resources.files("spimtorch.conf") / "paper_knapsack.yaml"
+        given = yaml.safe_load(file.read_bytes())
+        return cls(
+            given["item_values"], given["item_weights"], given["capacity"], formulation=formulation
+        )
 
     def objective(self, solution: Any) -> Number:
         return exact_sum(self.values[self.chosen(solution)])

@@ -1,6 +1,7 @@
 """Parallel persistent Markov chains."""
 
-from spimtorch.sampling.chains import Chains
+from spimtorch.kernels.chains import Chains
+from spimtorch.lazy import lazy_attributes
 from spimtorch.sampling.diagnostics import effective_sample_size, effective_temperature, r_hat
 from spimtorch.sampling.sampler import Sampler, Samples, Trajectory, sample
 from spimtorch.sampling.schedules import geometric_schedule, linear_schedule
@@ -17,3 +18,5 @@ __all__ = [
     "r_hat",
     "sample",
 ]
+
+__getattr__ = lazy_attributes(__name__)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from spimtorch.kernels.chains import Chains, write_one_hot
+from spimtorch.kernels.noise import Noise
 from spimtorch.models import RestrictedBoltzmannMachine
-from spimtorch.sampling.chains import Chains, one_hot_winner
-from spimtorch.sampling.kernels.noise import Noise
 
 
 @torch.no_grad()
@@ -30,8 +30,7 @@ def block_gibbs(
         visible = _draw(fields, noise)
         for members in groups:
             scores = 2 * fields[:, members] + noise.gumbel(len(fields), len(members))
-            winner = one_hot_winner(scores, chains, members)
-            visible[:, members] = torch.full_like(scores, -1).scatter_(1, winner[:, None], 1)
+            write_one_hot(visible, scores, chains, members)
         if chains.clamped is not None:
             visible = torch.where(chains.clamped, chains.spins, visible)
     return replace(chains, spins=visible, step=chains.step + sweeps)

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_seed, check_spins
+from spimtorch.kernels.backend import Backend, Energy
+from spimtorch.kernels.chains import Chains, Clamp, clamp_values, write_one_hot
+from spimtorch.kernels.moves import Moves, checked_groups
+from spimtorch.kernels.noise import Noise
 from spimtorch.models import MulticomponentHamiltonian
-from spimtorch.sampling.chains import Chains, Clamp, clamp_values, one_hot_winner
-from spimtorch.sampling.kernels.backend import Backend, Energy
-from spimtorch.sampling.kernels.noise import Noise
-from spimtorch.sampling.kernels.selection import BACKENDS, choose_backend
-from spimtorch.sampling.moves import Moves, checked_groups
 from spimtorch.sampling.schedules import Temperature, temperature_table
+from spimtorch.sampling.selection import BACKENDS, choose_backend
 
 # Sweeps between recomputations of the projections, which bounds their rounding error.
 REFRESH_INTERVAL = 32
@@ -286,5 +286,4 @@ def _make_one_hot(chains: Chains, members: list[int], initial: Tensor | None, no
     scores = noise.gumbel(*values.shape)
     if initial is not None:
         scores = scores + 100 * values
-    winner = one_hot_winner(scores, chains, members)
-    chains.spins[:, members] = torch.full_like(values, -1).scatter_(1, winner[:, None], 1)
+    write_one_hot(chains.spins, scores, chains, members)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from spimtorch.learning import load_config, train
+from spimtorch.training import load_config, train
 from tests.helpers import TINY
 
 ITEMS = "name,value,weight\ntent,6,6\nstove,5,5.5\nrope,5,5.5\n"

@@ -8,7 +8,7 @@ import time
 import pytest
 
 import spimtorch
-from spimtorch.learning import load_config, train
+from spimtorch.training import load_config, train
 from tests.helpers import FIXTURES, TINY, python
 
 # Dies in the middle of writing its third checkpoint.

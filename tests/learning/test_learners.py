@@ -10,14 +10,14 @@ from spimtorch.learning import (
     MaximumPseudoLikelihood,
     PersistentContrastiveDivergence,
     Rates,
-    load_config,
     log_likelihood,
     log_partition,
     machine_from,
 )
-from spimtorch.learning.assembly import build_learner, build_machine
-from spimtorch.learning.datasets import load_data
 from spimtorch.models import Layout, RestrictedBoltzmannMachine
+from spimtorch.training import load_config
+from spimtorch.training.assembly import build_learner, build_machine
+from spimtorch.training.datasets import load_data
 from tests.helpers import TINY, all_states, dense_energies, random_model, random_spins
 
 STATES = all_states(5)
@@ -160,7 +160,7 @@ def test_a_training_step_has_no_stray_cpu_tensor_and_reads_no_value(overrides, m
     """Meta tensors refuse to mix with CPU ones, and have no values to wait for."""
     launches = []
     if "sampler.backend=triton" in overrides:
-        backend = pytest.importorskip("spimtorch.sampling.kernels.gpu.backend")
+        backend = pytest.importorskip("spimtorch.kernels.gpu.backend")
         monkeypatch.setenv("TRITON_INTERPRET", "1")
         monkeypatch.setattr(backend, "launch", lambda *arguments, **_: launches.extend(arguments))
     config = load_config([*TINY, *overrides])

@@ -6,12 +6,18 @@ import torch
 
 import spimtorch
 from spimtorch import MulticomponentHamiltonian
+from spimtorch.kernels.cpu.backend import NumbaBackend
+from spimtorch.kernels.portable import TorchBackend
 from spimtorch.models import RestrictedBoltzmannMachine
-from spimtorch.sampling import Chains, Sampler, geometric_schedule, linear_schedule, sampler
+from spimtorch.sampling import (
+    Chains,
+    Sampler,
+    geometric_schedule,
+    linear_schedule,
+    sampler,
+    selection,
+)
 from spimtorch.sampling.block_gibbs import block_gibbs
-from spimtorch.sampling.kernels import selection
-from spimtorch.sampling.kernels.cpu.backend import NumbaBackend
-from spimtorch.sampling.kernels.portable import TorchBackend
 from tests.helpers import (
     ROOT,
     SIGNIFICANCE,

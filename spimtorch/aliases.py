@@ -1,0 +1,86 @@
+"""Released import paths whose code lives elsewhere, and the finder that keeps them importable."""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED_NAMES = {
+    "spimtorch.data.load_file": "spimtorch.formats",
+    "spimtorch.learning.load_config": "spimtorch.training",
+    "spimtorch.learning.train": "spimtorch.training",
+    "spimtorch.problems.Result": "spimtorch.search",
+    "spimtorch.problems.read_problem": "spimtorch.formats",
+    "spimtorch.problems.solve": "spimtorch.search",
+}
+MOVED_MODULES = {
+    "spimtorch.data.binary_file": "spimtorch.formats.data_file",
+    "spimtorch.learning.assembly": "spimtorch.training.assembly",
+    "spimtorch.learning.board": "spimtorch.training.board",
+    "spimtorch.learning.callbacks": "spimtorch.training.callbacks",
+    "spimtorch.learning.checkpoints": "spimtorch.training.checkpoints",
+    "spimtorch.learning.config": "spimtorch.training.config",
+    "spimtorch.learning.datasets": "spimtorch.training.datasets",
+    "spimtorch.learning.launch": "spimtorch.training.launch",
+    "spimtorch.learning.pictures": "spimtorch.training.pictures",
+    "spimtorch.learning.report": "spimtorch.training.report",
+    "spimtorch.learning.run": "spimtorch.training.run",
+    "spimtorch.learning.run_folder": "spimtorch.training.run_folder",
+    "spimtorch.problems.dimod_sampler": "spimtorch.search.dimod_sampler",
+    "spimtorch.problems.optical": "spimtorch.search.optical",
+    "spimtorch.problems.populations": "spimtorch.search.selection",
+    "spimtorch.problems.readers": "spimtorch.formats.problems",
+    "spimtorch.problems.readers.formats": "spimtorch.formats.problems.recognition",
+    "spimtorch.problems.readers.graphs": "spimtorch.formats.problems.graphs",
+    "spimtorch.problems.readers.knapsacks": "spimtorch.formats.problems.knapsacks",
+    "spimtorch.problems.readers.spreadsheets": "spimtorch.formats.problems.spreadsheets",
+    "spimtorch.problems.readers.tokens": "spimtorch.formats.problems.tokens",
+    "spimtorch.problems.solver": "spimtorch.search.solver",
+    "spimtorch.sampling.annealing": "spimtorch.search.annealing",
+    "spimtorch.sampling.chains": "spimtorch.kernels.chains",
+    "spimtorch.sampling.kernels": "spimtorch.kernels",
+    "spimtorch.sampling.kernels.backend": "spimtorch.kernels.backend",
+    "spimtorch.sampling.kernels.cpu": "spimtorch.kernels.cpu",
+    "spimtorch.sampling.kernels.cpu.backend": "spimtorch.kernels.cpu.backend",
+    "spimtorch.sampling.kernels.cpu.constrained": "spimtorch.kernels.cpu.constrained",
+    "spimtorch.sampling.kernels.cpu.jit": "spimtorch.kernels.cpu.jit",
+    "spimtorch.sampling.kernels.cpu.low_rank": "spimtorch.kernels.cpu.low_rank",
+    "spimtorch.sampling.kernels.cpu.populations": "spimtorch.search.on_cpu",
+    "spimtorch.sampling.kernels.cpu.rng": "spimtorch.kernels.cpu.rng",
+    "spimtorch.sampling.kernels.cpu.simd": "spimtorch.kernels.cpu.simd",
+    "spimtorch.sampling.kernels.cpu.sparse": "spimtorch.kernels.cpu.sparse",
+    "spimtorch.sampling.kernels.cpu.tiles": "spimtorch.kernels.cpu.tiles",
+    "spimtorch.sampling.kernels.gpu": "spimtorch.kernels.gpu",
+    "spimtorch.sampling.kernels.gpu.backend": "spimtorch.kernels.gpu.backend",
+    "spimtorch.sampling.kernels.gpu.constrained": "spimtorch.kernels.gpu.constrained",
+    "spimtorch.sampling.kernels.gpu.launch": "spimtorch.kernels.gpu.launch",
+    "spimtorch.sampling.kernels.gpu.low_rank": "spimtorch.kernels.gpu.low_rank",
+    "spimtorch.sampling.kernels.gpu.noise": "spimtorch.kernels.gpu.noise",
+    "spimtorch.sampling.kernels.gpu.population": "spimtorch.search.on_gpu",
+    "spimtorch.sampling.kernels.measured": "spimtorch.sampling.measured",
+    "spimtorch.sampling.kernels.noise": "spimtorch.kernels.noise",
+    "spimtorch.sampling.kernels.portable": "spimtorch.kernels.portable",
+    "spimtorch.sampling.kernels.selection": "spimtorch.sampling.selection",
+    "spimtorch.sampling.moves": "spimtorch.kernels.moves",
+    "spimtorch.sampling.population": "spimtorch.search.population",
+    "spimtorch.text": "spimtorch.formats.text",
+}
+# `from old_package import module` looks for the module under the package's new name.
+MOVED_MODULES |= {
+    alias: new
+    for old, new in MOVED_MODULES.items()
+    for package, _, module in [old.rpartition(".")]
+    if (alias := f"{MOVED_MODULES.get(package, package)}.{module}") != new
+}
+
+
+class MovedModuleFinder(MetaPathFinder, Loader):
+    """Imports an old path as the very module that now holds its code, not as a copy."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED_MODULES else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(MOVED_MODULES[module.__name__])

@@ -1,0 +1,1 @@
+"""The inner loops of sampling and search, and the state that they move."""

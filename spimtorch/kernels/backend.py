@@ -1,0 +1,39 @@
+"""What every back end offers the sampler."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from torch import Tensor
+
+from spimtorch.kernels.chains import Chains
+from spimtorch.kernels.moves import Moves
+
+Energy = Callable[[Tensor], Tensor]
+"""Spins [chains, N] to energies [chains]: a Hamiltonian, an optical layer or any function."""
+
+
+class Backend(ABC):
+    """One run of a set of chains, on a working copy of their state."""
+
+    def __init__(self, energy: Energy, chains: Chains, moves: Moves) -> None:
+        self.energy = energy
+        self.chains = chains
+        self.moves = moves
+        self.flip_probability = moves.flip_probability_for(chains)
+
+    @abstractmethod
+    def advance(self, temperatures: Tensor, step: int, refresh: bool) -> None:
+        """Do one sweep for each row of `temperatures` [sweeps, chains].
+
+        Args:
+            step: the number of the first sweep, which selects its random numbers.
+            refresh: first recompute the cached projections. True in a run's first call.
+        """
+
+    @abstractmethod
+    def spins(self) -> Tensor:
+        """A copy of the present states, [chains, N]."""
+
+    def energies(self, spins: Tensor) -> Tensor:
+        """The energies to report for the present states `spins`."""
+        return self.energy(spins)

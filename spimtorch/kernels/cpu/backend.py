@@ -1,0 +1,80 @@
+"""The numba back end: packs a model and its chains for the kernels."""
+
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from spimtorch.kernels.backend import Backend
+from spimtorch.kernels.chains import Chains
+from spimtorch.kernels.cpu import low_rank
+from spimtorch.kernels.cpu.simd import BLOCK, LANES
+from spimtorch.kernels.cpu.tiles import aligned_zeros, from_tiles, over_tiles, to_tiles
+from spimtorch.kernels.moves import Moves
+from spimtorch.models import MulticomponentHamiltonian
+
+_RULE_CODES = {
+    "heat_bath": low_rank.HEAT_BATH,
+    "metropolis": low_rank.METROPOLIS,
+    "multi_flip": low_rank.MULTI_FLIP,
+}
+_WORK_PER_SPIN = 25  # the random number and the decision, in units of one component's work
+
+
+class NumbaBackend(Backend):
+    """Float32 and float64 models on the CPU."""
+
+    def __init__(self, energy: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> None:
+        super().__init__(energy, chains, moves)
+        dtype = energy.amplitudes.dtype
+        self.model = _pack(energy, chains, moves)
+        self.codes = to_tiles(chains.codes(), len(self.model.bias))
+        tiles = len(self.codes)
+        self.projections = aligned_zeros(tiles, energy.rank, LANES, dtype=dtype)
+        self.scratch = aligned_zeros(tiles, low_rank.scratch_rows(energy.rank), LANES, dtype=dtype)
+
+    def advance(self, temperatures: Tensor, step: int, refresh: bool) -> None:
+        task = partial(
+            low_rank.advance_tiles,
+            self.model,
+            self.codes,
+            self.projections,
+            self.scratch,
+            temperatures.contiguous().numpy(),
+            _RULE_CODES[self.moves.rule],
+            self.flip_probability,
+            np.uint64(self.chains.seed),
+            self.chains.first_chain,
+            step,
+            refresh,
+        )
+        work_per_sweep = self.codes.shape[1] * (self.projections.shape[1] + _WORK_PER_SPIN)
+        over_tiles(task, len(self.codes), 2 * len(temperatures) * work_per_sweep)
+
+    def spins(self) -> Tensor:
+        codes = from_tiles(self.codes, *self.chains.spins.shape)
+        return codes.clamp_(-1, 1).to(self.chains.spins.dtype)
+
+
+def _pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank.PackedModel:
+    amplitudes = h.amplitudes.detach().contiguous().numpy()
+    size, dtype = h.num_spins, amplitudes.dtype
+    blocks = -(-size // BLOCK)
+    packed = np.zeros(blocks * h.rank * BLOCK + LANES, dtype)
+    couplings = np.empty((blocks, BLOCK, BLOCK), dtype)
+    weights = h.weights.detach().contiguous().numpy()
+    positive = low_rank.pack_components(weights, amplitudes, packed, couplings)
+    components = packed[:-LANES].reshape(blocks, h.rank, BLOCK)
+    bias, single = np.zeros((2, blocks * BLOCK), dtype)
+    if h.bias is not None:
+        bias[:size] = h.bias.detach().numpy()
+    members, group_starts = moves.flat_groups()
+    single[:size] = 1
+    single[members] = 0
+    movable = single.astype(bool)
+    if chains.clamped is not None:
+        movable[:size] &= ~chains.clamped.numpy().all(0)
+    active_blocks = np.flatnonzero(movable.reshape(blocks, BLOCK).any(1))
+    return low_rank.PackedModel(
+        components, couplings, bias, positive, single, active_blocks, members, group_starts
+    )

@@ -1,0 +1,60 @@
+"""How the CPU kernels are compiled and spread over threads.
+
+They release the GIL and run on Python threads. numba's own thread pool is process-wide, resets
+torch's OpenMP thread count, and aborts in a forked child, so it is never started.
+"""
+
+import zlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from importlib import resources
+from typing import Any, TypeVar
+
+import numba
+import numba.extending
+
+Item = TypeVar("Item")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point, cached on disk wherever numba finds a writable folder.
+
+    numba watches only the kernel's own file, though its helpers are compiled into it. It names
+    the cache after the function, so the name gets a checksum of this whole package.
+    """
+    function.__qualname__ += f"_{_source_checksum():08x}"
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # nowhere to write: compile in each process
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def _source_checksum() -> int:
+    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+    return zlib.crc32(b"".join(file.read_bytes() for file in files if file.name.endswith(".py")))
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into the kernels that call it.
+
+    It cannot allocate: it runs without numba's reference counts, which are atomic operations.
+    """
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(function, **options)
+
+
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """Define an operation in LLVM IR. numba supplies the first argument, its typing context."""
+    return numba.extending.intrinsic(function)
+
+
+def run_in_threads(task: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Run `task` on every item at once, the first on the calling thread."""
+    if len(items) == 1:
+        task(items[0])
+        return
+    with ThreadPoolExecutor(len(items) - 1) as pool:
+        futures = [pool.submit(task, item) for item in items[1:]]
+        task(items[0])
+        for future in futures:
+            future.result()

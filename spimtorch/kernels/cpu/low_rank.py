@@ -1,0 +1,294 @@
+"""Sweeps of a low-rank model over tiles of LANES chains.
+
+Components are stored as x_k = √|λ_k| ξ_k, those with λ_k > 0 first, so that one array gives both
+the fields and the change of the projections m_k = x_k·σ. Spins go in blocks of BLOCK: one small
+matrix product gives the block's fields, its spins are updated in order with the couplings inside
+the block, and a second product updates m. That is exactly a spin-by-spin sweep.
+
+A tile holds its spins as int8 codes of shape [N, LANES]: ±1 if free, ±2 if clamped.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spimtorch.kernels.cpu.jit import inline, kernel
+from spimtorch.kernels.cpu.rng import flip_threshold, gumbel, next_bits, start_stream
+from spimtorch.kernels.cpu.simd import (
+    BLOCK,
+    LANES,
+    add_inner,
+    add_outer,
+    convert,
+    full,
+    load,
+    load_block,
+    load_from,
+    store,
+    store_block,
+    where,
+)
+
+HEAT_BATH, METROPOLIS, MULTI_FLIP = range(3)
+# Rows of a tile's scratch array; the K rows from _TRIAL on serve multi-flip proposals.
+_FIELDS, _CHANGES, _THRESHOLDS, _TEMPERATURE = range(0, 4 * BLOCK, BLOCK)
+_TRIAL = _TEMPERATURE + 1
+
+
+class PackedModel(NamedTuple):
+    """A model and its constraints as the kernels read them; N is padded to whole blocks."""
+
+    components: np.ndarray  # x, [blocks, K, BLOCK]
+    couplings: np.ndarray  # J inside each block, [blocks, BLOCK, BLOCK]
+    bias: np.ndarray  # [N]
+    positive: int  # how many λ_k > 0
+    single: np.ndarray  # [N]: 1 for a spin that flips alone, 0 for one in a group
+    active_blocks: np.ndarray  # blocks with a spin that some chain may flip alone
+    members: np.ndarray  # the one-hot groups' spins, group after group
+    group_starts: np.ndarray  # [groups + 1], into members
+
+
+def scratch_rows(rank: int) -> int:
+    """How many rows of LANES numbers a tile needs for its work."""
+    return _TRIAL + rank
+
+
+@kernel
+def pack_components(
+    weights: np.ndarray, amplitudes: np.ndarray, packed: np.ndarray, couplings: np.ndarray
+) -> int:
+    """Fill `packed` and `couplings`, and return the number of positive weights.
+
+    `packed` is `PackedModel.components`, flat and zeroed, with LANES more entries at its end.
+    """
+    rank = len(weights)
+    order = np.concatenate((np.nonzero(weights > 0)[0], np.nonzero(~(weights > 0))[0]))
+    scales, signs = np.sqrt(np.abs(weights[order])), np.sign(weights[order])
+    zeros, sums = np.zeros((BLOCK, LANES), packed.dtype), np.empty((BLOCK, LANES), packed.dtype)
+    for block in range(len(couplings)):
+        _pack_block(amplitudes, order, scales, block, packed[block * rank * BLOCK :])
+        # Only the first BLOCK lanes matter; the others read on into the next components.
+        products = load_block(zeros, 0)
+        for k in range(rank):
+            start = (block * rank + k) * BLOCK
+            products = add_outer(products, packed, start, signs[k] * load_from(packed, start))
+        store_block(sums, 0, products)
+        for a in range(BLOCK):
+            for b in range(BLOCK):
+                couplings[block, a, b] = sums[a, b]
+    return int((weights > 0).sum())
+
+
+@inline
+def _pack_block(
+    amplitudes: np.ndarray, order: np.ndarray, scales: np.ndarray, block: int, packed: np.ndarray
+) -> None:
+    start = block * BLOCK
+    for k in range(len(order)):
+        row, target, scale = amplitudes[order[k]][start:], packed[k * BLOCK :], scales[k]
+        for b in range(min(BLOCK, len(row))):
+            target[b] = scale * row[b]
+
+
+@inline
+def _spin(code: Any) -> Any:
+    return where(code > 0, full(1, code), -1)
+
+
+@inline
+def _add_block(components: np.ndarray, block: int, scratch: np.ndarray, target: np.ndarray) -> None:
+    """target += x[block] · the changes in scratch."""
+    rank = components.shape[1]
+    changes = load_block(scratch, _CHANGES)
+    for k in range(0, rank - 1, 2):  # two sums at a time keep both multipliers busy
+        start = (block * rank + k) * BLOCK
+        first = add_inner(load(target, k), components, start, changes)
+        second = add_inner(load(target, k + 1), components, start + BLOCK, changes)
+        store(target, k, first)
+        store(target, k + 1, second)
+    if rank % 2:
+        start = (block * rank + rank - 1) * BLOCK
+        store(target, rank - 1, add_inner(load(target, rank - 1), components, start, changes))
+
+
+@inline
+def _project(model: PackedModel, codes: np.ndarray, m: np.ndarray, scratch: np.ndarray) -> None:
+    for k in range(len(m)):
+        store(m, k, full(0, m))
+    for block in range(len(model.components)):
+        for b in range(BLOCK):
+            store(scratch, _CHANGES + b, _spin(convert(load(codes, block * BLOCK + b), m)))
+        _add_block(model.components, block, scratch, m)
+
+
+@inline
+def _block_fields(model: PackedModel, block: int, m: np.ndarray, scratch: np.ndarray) -> None:
+    rank = len(m)
+    for b in range(BLOCK):
+        store(scratch, _FIELDS + b, full(model.bias[block * BLOCK + b], m))
+    fields = load_block(scratch, _FIELDS)
+    for k in range(model.positive):
+        fields = add_outer(fields, model.components, (block * rank + k) * BLOCK, load(m, k))
+    for k in range(model.positive, rank):
+        fields = add_outer(fields, model.components, (block * rank + k) * BLOCK, load(m, k) * -1)
+    store_block(scratch, _FIELDS, fields)
+
+
+@inline
+def _draw_thresholds(scratch: np.ndarray, stream: Any, heat_bath: bool) -> Any:
+    for b in range(0, BLOCK, 2):  # two at a time: one logarithm alone waits on its own latency
+        first, stream = next_bits(stream)
+        second, stream = next_bits(stream)
+        thresholds = flip_threshold(first, heat_bath), flip_threshold(second, heat_bath)
+        store(scratch, _THRESHOLDS + b, convert(thresholds[0], scratch))
+        store(scratch, _THRESHOLDS + b + 1, convert(thresholds[1], scratch))
+    return stream
+
+
+@inline
+def _single_flips(
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
+    heat_bath: bool,
+) -> Any:
+    half_temperature = load(scratch, _TEMPERATURE) * 0.5
+    for index in range(len(model.active_blocks)):
+        block = model.active_blocks[index]
+        stream = _draw_thresholds(scratch, stream, heat_bath)
+        _block_fields(model, block, m, scratch)
+        for b in range(BLOCK):
+            i = block * BLOCK + b
+            field = load(scratch, _FIELDS + b)
+            for a in range(b):
+                field = field + model.couplings[block, b, a] * load(scratch, _CHANGES + a)
+            threshold = half_temperature * load(scratch, _THRESHOLDS + b)
+            # ΔE / 2 = σ_i field - J_ii. A clamped code squares to 4, so it never moves.
+            code = convert(load(codes, i), m)
+            movable = code * code == model.single[i]
+            flips = movable & (code * field < threshold + model.couplings[block, b, b])
+            change = where(flips, code * -2, 0)
+            store(scratch, _CHANGES + b, change)
+            store(codes, i, convert(code + change, codes))
+        _add_block(model.components, block, scratch, m)
+    return stream
+
+
+@inline
+def _multi_flip(
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
+    probability: float,
+) -> Any:
+    cutoff = np.uint32(min(max(probability * 2.0**32, 1.0), 2.0**32 - 1))
+    shift = scratch[_TRIAL:]
+    for k in range(len(m)):
+        store(shift, k, full(0, m))
+    replay, cost = stream, full(0, m)
+    for index in range(len(model.active_blocks)):
+        block = model.active_blocks[index]
+        for b in range(BLOCK):
+            i = block * BLOCK + b
+            bits, stream = next_bits(stream)
+            code = convert(load(codes, i), m)
+            change = where((bits < cutoff) & (code * code == model.single[i]), code * -2, 0)
+            store(scratch, _CHANGES + b, change)
+            cost = cost - model.bias[i] * change
+        _add_block(model.components, block, scratch, shift)
+    for k in range(len(m)):
+        gain = load(shift, k) * (load(m, k) + 0.5 * load(shift, k))
+        cost = cost - gain if k < model.positive else cost + gain
+    bits, stream = next_bits(stream)
+    accepted = cost < load(scratch, _TEMPERATURE) * convert(flip_threshold(bits, False), m)
+    for k in range(len(m)):
+        store(m, k, load(m, k) + where(accepted, load(shift, k), 0))
+    # Drawing the proposal again is cheaper than having stored it.
+    for index in range(len(model.active_blocks)):
+        for b in range(BLOCK):
+            i = model.active_blocks[index] * BLOCK + b
+            bits, replay = next_bits(replay)
+            code = convert(load(codes, i), m)
+            flips = accepted & (bits < cutoff) & (code * code == model.single[i])
+            store(codes, i, convert(where(flips, code * -1, code), codes))
+    return stream
+
+
+@inline
+def _set_spin(model: PackedModel, codes: np.ndarray, m: np.ndarray, i: int, value: Any) -> None:
+    """Set spin i to `value` in the lanes where it is free."""
+    code = convert(load(codes, i), m)
+    change = where(code * code == 1, value - code, 0)
+    store(codes, i, convert(code + change, codes))
+    for k in range(len(m)):
+        store(m, k, load(m, k) + model.components[i // BLOCK, k, i % BLOCK] * change)
+
+
+@inline
+def _redraw_group(
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
+    members: np.ndarray,
+) -> Any:
+    """Turn every member off, then turn on the one with the largest -ΔE + T · Gumbel noise."""
+    for i in members:
+        _set_spin(model, codes, m, i, full(-1, m))
+    best, choice = full(-np.inf, m), full(-1, m)
+    for position in range(len(members)):
+        i = members[position]
+        block, b = i // BLOCK, i % BLOCK
+        field = full(model.bias[i] + model.couplings[block, b, b], m)
+        for k in range(len(m)):
+            x = model.components[block, k, b]
+            field = field + (x if k < model.positive else -x) * load(m, k)
+        bits, stream = next_bits(stream)
+        score = 2 * field + load(scratch, _TEMPERATURE) * convert(gumbel(bits), m)
+        code = convert(load(codes, i), m)
+        score = where(code > 1, np.inf, where(code < -1, -np.inf, score))
+        best, choice = where(score > best, score, best), where(score > best, position, choice)
+    for position in range(len(members)):
+        _set_spin(model, codes, m, members[position], where(choice == position, full(1, m), -1))
+    return stream
+
+
+@kernel
+def advance_tiles(
+    model: PackedModel,
+    codes: np.ndarray,
+    projections: np.ndarray,
+    scratches: np.ndarray,
+    temperatures: np.ndarray,
+    rule: int,
+    flip_probability: float,
+    seed: np.uint64,
+    first_chain: int,
+    step: int,
+    refresh: bool,
+    first_tile: int,
+    last_tile: int,
+) -> None:
+    """Sweep a range of tiles once for each row of `temperatures` [sweeps, chains]."""
+    sweeps, chains = temperatures.shape
+    for tile in range(first_tile, last_tile):
+        spins, m, scratch = codes[tile], projections[tile], scratches[tile]
+        if refresh:
+            _project(model, spins, m, scratch)
+        for sweep in range(sweeps):
+            for lane in range(LANES):
+                chain = min(tile * LANES + lane, chains - 1)
+                scratch[_TEMPERATURE, lane] = temperatures[sweep, chain]
+            stream = start_stream(seed, first_chain + tile * LANES, step + sweep)
+            if rule == MULTI_FLIP:
+                stream = _multi_flip(model, spins, m, scratch, stream, flip_probability)
+            else:
+                stream = _single_flips(model, spins, m, scratch, stream, rule == HEAT_BATH)
+            for group in range(len(model.group_starts) - 1):
+                members = model.members[model.group_starts[group] : model.group_starts[group + 1]]
+                stream = _redraw_group(model, spins, m, scratch, stream, members)

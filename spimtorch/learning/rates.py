@@ -1,0 +1,31 @@
+"""The settings of a learner's optimiser."""
+
+from dataclasses import dataclass
+
+from spimtorch.checks import check_not_negative
+
+
+@dataclass
+class Rates:
+    """The optimiser, "adam" or "sgd", with a learning rate and an L2 coefficient for λ and for ξ.
+
+    L2 adds coefficient × parameter to the gradient. The rates halve every `half_life_steps`, or
+    stay constant if that is None.
+    """
+
+    name: str = "adam"
+    lr_weights: float = 1e-2
+    lr_amplitudes: float = 2e-3
+    lr_bias: float = 1e-3
+    l2_weights: float = 0.0
+    l2_amplitudes: float = 0.0
+    half_life_steps: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in ("adam", "sgd"):
+            raise ValueError(f"optimizer.name must be adam or sgd, got {self.name!r}")
+        for key, value in vars(self).items():
+            if key != "name" and value is not None:
+                check_not_negative(f"optimizer.{key}", value)
+        if self.half_life_steps == 0:
+            raise ValueError("optimizer.half_life_steps must be positive, or null for no decay")

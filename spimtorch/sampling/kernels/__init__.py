@@ -1,1 +1,0 @@
-"""Sampling back ends: portable torch, the compiled CPU kernels and Triton."""

@@ -1,0 +1,141 @@
+"""Populations on the numba kernels. Spare lanes of the last tile search as well.
+
+They work in float32 where every sum is exact in it, and else in float64.
+"""
+
+from functools import partial
+
+import numpy as np
+import torch
+
+from spimtorch.kernels.cpu import constrained, sparse
+from spimtorch.kernels.cpu.simd import LANES
+from spimtorch.kernels.cpu.tiles import aligned_zeros, from_tiles, over_tiles, to_tiles
+from spimtorch.kernels.moves import PAIRS_A_SPIN
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.search.population import ConstrainedPopulation, Population, Round
+
+_WORK_A_ROUND = 12_000_000  # vector operations on a tile: a few milliseconds
+_WORK_A_DECISION = 100
+
+
+class _Tiled(Population):
+    """The arrays that both kernels fill."""
+
+    states: np.ndarray
+
+    def allocate(self, dtype: torch.dtype, fixed: int = 0) -> None:
+        tiles = -(-self.chains // LANES)
+        codes = to_tiles(self.random_spins(tiles * LANES, fixed), self.size)
+        self.states = torch.from_numpy(codes).to(dtype).numpy()
+        self.tallies = aligned_zeros(tiles, sparse.TALLIES, LANES, dtype=torch.float64)
+        self.best_objectives = np.full(tiles, np.inf)
+        self.best_states = np.ones((tiles, self.size), np.int8)
+
+    def spins(self) -> np.ndarray:
+        return from_tiles(self.states.astype(np.int8, copy=False), self.chains, self.size).numpy()
+
+    def best(self) -> tuple[float, np.ndarray]:
+        tile = self.best_objectives.argmin()
+        return float(self.best_objectives[tile]), self.best_states[tile].copy()
+
+    def by_lane(self, temperatures: np.ndarray) -> np.ndarray:
+        return np.resize(temperatures.astype(np.float64), (len(self.states), LANES))
+
+    def by_chain(self, tiled: np.ndarray) -> np.ndarray:
+        """[tiles, rows, LANES] as [chains, rows]."""
+        return tiled.transpose(0, 2, 1).reshape(-1, tiled.shape[1])[: self.chains]
+
+
+class SparsePopulation(_Tiled):
+    """Single flips on explicit couplings."""
+
+    def __init__(self, model: SparseHamiltonian, chains: int, seed: int) -> None:
+        size = model.num_spins
+        squares = np.bincount(model.rows(), np.square(model.couplings), size) + np.square(
+            model.bias
+        )
+        self.work = _WORK_A_DECISION * size + 4 * len(model.couplings)
+        super().__init__(
+            chains, size, seed, 2 * float(np.sqrt(squares.max())), _WORK_A_ROUND // self.work
+        )
+        self.exact = _exact_in_float32(np.concatenate([model.couplings, model.bias]), 4)
+        self.allocate(torch.float32 if self.exact else torch.float64)
+        floats = (x.astype(self.states.dtype) for x in (model.couplings, model.bias))
+        self.model = (model.starts, model.neighbours, *floats)
+
+    def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
+        task = partial(
+            sparse.advance_tiles,
+            self.model,
+            self.states,
+            self.tallies,
+            self.best_objectives,
+            self.best_states,
+            self.by_lane(temperatures),
+            sweeps,
+            np.uint64(self.seed),
+            self.step,
+            self.step == 0 or not self.exact,
+        )
+        over_tiles(task, len(self.states), sweeps * self.work)
+        return self.finish_round(self.by_chain(self.tallies).T, sweeps, self.size)
+
+
+class NumbaConstrainedPopulation(_Tiled, ConstrainedPopulation):
+    """Single and pair flips on a low-rank objective with hinges."""
+
+    def __init__(self, model: ConstrainedHamiltonian, chains: int, seed: int) -> None:
+        rows = model.rows()
+        self.work = model.num_spins * (1 + PAIRS_A_SPIN) * (_WORK_A_DECISION + 30 * len(rows))
+        super().__init__(model, chains, seed, _WORK_A_ROUND // self.work)
+        self.allocate(torch.int8, model.fixed)
+        single = not len(model.weights) and all(_exact_in_float32(row, 2) for row in rows)
+        dtype, tiles = torch.float32 if single else torch.float64, len(self.states)
+        self.tiled_projections = aligned_zeros(tiles, len(rows), LANES, dtype=dtype)
+        self.scratches = aligned_zeros(tiles, constrained.TRIAL + len(rows), LANES, dtype=dtype)
+        columns = np.array(rows.T, self.scratches.dtype, order="C")
+        weights, lower, upper = (
+            np.array(x, np.float64) for x in (model.weights, model.lower, model.upper)
+        )
+        if (
+            single
+        ):  # whole halves, so that rounding to float32 cannot move a bound past a projection
+            lower, upper = np.ceil(2 * lower) / 2, np.floor(2 * upper) / 2
+        self.packed = constrained.PackedModel(
+            columns, weights, lower, upper, self.slopes, self.free
+        )
+
+    def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
+        task = partial(
+            constrained.advance_tiles,
+            self.packed,
+            self.pair_table(),
+            self.generator.bit_generator.random_raw(sweeps),
+            self.states,
+            self.tiled_projections,
+            self.scratches,
+            self.tallies,
+            self.best_objectives,
+            self.best_states,
+            self.by_lane(temperatures),
+            np.uint64(self.seed),
+            self.step,
+        )
+        over_tiles(task, len(self.states), sweeps * self.work)
+        return self.finish_round(
+            self.by_chain(self.tallies).T, sweeps, self.free * (1 + PAIRS_A_SPIN)
+        )
+
+    def projections(self) -> np.ndarray:
+        return self.by_chain(self.tiled_projections)
+
+    def mean_spins(self) -> np.ndarray:
+        return self.states.sum(2, dtype=np.int8).sum(0) / (len(self.states) * LANES)
+
+
+def _exact_in_float32(values: np.ndarray, denominator: int) -> bool:
+    """Whether all signed sums of the values are exact. Going from 0/1 to spins brings fractions."""
+    scaled = denominator * values
+    return bool((scaled == scaled.round()).all() and np.abs(scaled).sum() < 2**24)

@@ -1,0 +1,41 @@
+"""Choosing the chains that suit a model and a device."""
+
+import torch
+
+from spimtorch.kernels.cpu.simd import LANES
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.problems.problem import SpinModel
+from spimtorch.sampling.selection import triton_obstacle
+from spimtorch.search.on_cpu import NumbaConstrainedPopulation, SparsePopulation
+from spimtorch.search.population import Population
+
+_GPU_CHAINS = 4096
+
+
+def make_population(
+    model: SpinModel, chains: int | None, seed: int, device: str | torch.device = "cpu"
+) -> Population:
+    """By default one vector of chains a thread. Couplings of low rank are run as components."""
+    if isinstance(model, SparseHamiltonian) and (low_rank := model.as_low_rank()) is not None:
+        model = ConstrainedHamiltonian.unconstrained(low_rank)
+    if str(device) != "cpu":
+        return _gpu_population(model, chains or _GPU_CHAINS, seed, str(device))
+    chains = chains or LANES * torch.get_num_threads()
+    if isinstance(model, SparseHamiltonian):
+        return SparsePopulation(model, chains, seed)
+    return NumbaConstrainedPopulation(model, chains, seed)
+
+
+def _gpu_population(model: SpinModel, chains: int, seed: int, device: str) -> Population:
+    if device not in ("cuda", *(f"cuda:{n}" for n in range(torch.cuda.device_count()))):
+        raise ValueError(f"device must be cpu, cuda or one of the GPUs as cuda:N, got {device!r}")
+    if not torch.cuda.is_available():
+        raise ValueError(f"device {device} needs a GPU, and torch finds none")
+    if isinstance(model, SparseHamiltonian):
+        raise ValueError("sparse and full-rank couplings run on the CPU only")
+    if obstacle := triton_obstacle(torch.device(device), len(model.rows())):
+        raise ValueError(f"the GPU kernel cannot run this: {obstacle}")
+    from spimtorch.search.on_gpu import TritonConstrainedPopulation
+
+    return TritonConstrainedPopulation(model, chains, seed, torch.device(device))

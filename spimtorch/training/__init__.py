@@ -1,0 +1,13 @@
+"""A training run, from its config to its folder. Only `train` imports Lightning."""
+
+from typing import TYPE_CHECKING
+
+from spimtorch.lazy import lazy_attributes
+
+__all__ = ["load_config", "train"]
+
+if TYPE_CHECKING:
+    from spimtorch.training.config import load_config
+    from spimtorch.training.run import train
+
+__getattr__ = lazy_attributes(__name__, {"load_config": "config", "train": "run"})

@@ -1,0 +1,116 @@
+"""From a config to the data, the machine and the learner that it describes."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from spimtorch.checks import check_count, check_not_negative, check_seed
+from spimtorch.data import SpinData
+from spimtorch.learning import learners
+from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine, bias_for_means
+from spimtorch.learning.optical import OpticalVisibleMachine
+from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
+from spimtorch.optics import SPIM
+from spimtorch.sampling import Sampler
+from spimtorch.training.config import Config, ModelConfig
+
+# Measured chains are slow, so by default the label term is what adapts a classifier to the optics.
+OPTICAL_LABEL_WEIGHT = 100.0
+
+
+def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
+    """A fresh machine. Every process gets the same parameters, and its own optical noise."""
+    model, seed = config.model, check_seed(config.seed)
+    check_count("model.rank", model.rank)
+    check_not_negative("model.weight_std", model.weight_std)
+    check_not_negative("model.amplitude_std", model.amplitude_std)
+    layout = replace(data.layout, hidden=model.hidden, categorical=model.categorical_label)
+    mean = data.train.sum(0, dtype=torch.int64) / len(data.train)
+    bias = bias_for_means(mean)
+    machine: Machine
+    if layout.hidden:
+        if config.optics is not None or not model.bias:
+            raise ValueError(
+                "a model with hidden spins has biases and is trained without optics; "
+                "run it through them with 'spimtorch evaluate MODEL optics=...'"
+            )
+        machine = HiddenMachine(_random_restricted(model, layout, bias, seed), layout)
+    else:
+        draw = MulticomponentHamiltonian.random(
+            layout.visible,
+            model.rank,
+            weight_std=model.weight_std,
+            amplitude_std=model.amplitude_std,
+            seed=seed,
+        )
+        h = MulticomponentHamiltonian(draw.weights, draw.amplitudes, bias if model.bias else None)
+        if config.optics is None:
+            machine = VisibleMachine(h, layout)
+        else:
+            spim = SPIM(h, config.optics, seed=(seed + process) % 2**64)
+            machine = OpticalVisibleMachine(spim, layout, _measures_chains(config, layout))
+    if model.centred and model.bias:
+        machine.centre(mean)
+    return machine
+
+
+def build_learner(config: Config, machine: Machine) -> learners.Learner:
+    """The Lightning module for the config's objective."""
+    objective, moves = config.objective, config.sampler
+    options: dict[str, Any] = {
+        "generative_weight": objective.generative_weight,
+        "label_weight": _label_weight(config, machine.layout),
+        "sparsity": objective.sparsity,
+        "sparsity_start_step": objective.sparsity_start_step,
+    }
+    if objective.name == "pseudo_likelihood":
+        return learners.MaximumPseudoLikelihood(machine, config.optimizer, **options)
+    options["sampler"] = Sampler(
+        moves.rule,
+        one_hot=machine.layout.one_hot,
+        flip_probability=moves.flip_probability,
+        remeasure=moves.remeasure,
+        backend=moves.backend,
+    )
+    options |= {"sweeps": moves.sweeps, "seed": config.seed}
+    if objective.name == "cd":
+        return learners.ContrastiveDivergence(machine, config.optimizer, **options)
+    if objective.name == "pcd":
+        options["chains"] = moves.chains
+        return learners.PersistentContrastiveDivergence(machine, config.optimizer, **options)
+    raise ValueError(f"objective.name must be cd, pcd or pseudo_likelihood, got {objective.name!r}")
+
+
+def _label_weight(config: Config, layout: Layout) -> float:
+    if config.objective.label_weight is not None:
+        return config.objective.label_weight
+    return OPTICAL_LABEL_WEIGHT if config.optics is not None and layout.classes else 0.0
+
+
+def _measures_chains(config: Config, layout: Layout) -> bool:
+    """By default only without a label term, when nothing else would pass through the optics."""
+    labelled = bool(_label_weight(config, layout))
+    measured = not labelled if config.sampler.measured is None else config.sampler.measured
+    if not labelled and (not measured or config.objective.name == "pseudo_likelihood"):
+        raise ValueError(
+            "nothing would be trained through the optics: that needs objective.label_weight, "
+            "or objective=cd or pcd with sampler.measured=true"
+        )
+    return measured
+
+
+def _random_restricted(
+    model: ModelConfig, layout: Layout, bias: torch.Tensor, seed: int
+) -> RestrictedBoltzmannMachine:
+    if model.rank % 2:
+        raise ValueError(
+            f"with hidden spins components come in pairs, so model.rank cannot be {model.rank}"
+        )
+    generator, pairs = torch.Generator().manual_seed(seed), model.rank // 2
+    visible, hidden = (
+        model.amplitude_std * torch.randn(pairs, size, generator=generator)
+        for size in (layout.visible, layout.hidden)
+    )
+    weights = torch.full((pairs,), model.weight_std)
+    return RestrictedBoltzmannMachine(weights, visible, hidden, bias, torch.zeros(layout.hidden))

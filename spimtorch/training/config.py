@@ -1,0 +1,126 @@
+"""The types of the config. conf/ holds its values, and says what each key means."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
+from yaml import YAMLError
+
+from spimtorch.checks import check_not_negative as check_not_negative
+from spimtorch.files import PathLike
+from spimtorch.learning.rates import Rates
+
+CONFIG_MODULE, CONFIG_NAME = "spimtorch.conf", "train"
+
+
+@dataclass
+class DataConfig:
+    """A key that a data set's file leaves out does not apply to it."""
+
+    name: str
+    batch_size: int
+    validation_fraction: float
+    shift: int
+    root: str | None = None
+    download: bool = True
+    labels: bool = True
+    digit: int | None = None
+    size: int = 28
+    path: str | None = None
+    label_column: int | str | None = None
+    image_shape: list[int] | None = None
+    test_fraction: float = 0.1
+
+
+@dataclass
+class ModelConfig:
+    rank: int
+    hidden: int
+    bias: bool
+    centred: bool
+    categorical_label: bool
+    weight_std: float
+    amplitude_std: float
+
+
+@dataclass
+class SamplerConfig:
+    rule: str
+    sweeps: int
+    chains: int
+    backend: str
+    measured: bool | None
+    remeasure: bool
+    flip_probability: float | None = None
+
+
+@dataclass
+class ObjectiveConfig:
+    name: str
+    generative_weight: float
+    label_weight: float | None
+    sparsity: float
+    sparsity_start_step: int
+
+
+@dataclass
+class StoppingConfig:
+    monitor: str | None
+    patience: int | None
+
+
+@dataclass
+class Config:
+    """Everything that defines a run."""
+
+    seed: int
+    data: DataConfig
+    model: ModelConfig
+    sampler: SamplerConfig
+    objective: ObjectiveConfig
+    optimizer: Rates
+    early_stopping: StoppingConfig
+    trainer: dict[str, Any] = field(default_factory=dict)
+    optics: dict[str, Any] | None = None
+
+
+def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = None) -> Config:
+    """The config that `spimtorch train OVERRIDES` would run."""
+    search = [] if config_dir is None else [f"hydra.searchpath=['{Path(config_dir).resolve()}']"]
+    with config_errors(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+        return typed(hydra.compose(CONFIG_NAME, [*overrides, *search]))
+
+
+def typed(*layers: DictConfig | dict[str, Any]) -> Config:
+    """Merge configs, later ones on top, and check their keys and types."""
+    with config_errors():
+        config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), *layers))
+    assert isinstance(config, Config)
+    return config
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    """Turn the errors of Hydra and OmegaConf into a ValueError of a line or two."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise ValueError(_describe(error)) from error
+
+
+def _describe(error: Exception) -> str:
+    cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
+    text = str(cause).split("Config search path:")[0]
+    key = getattr(cause, "full_key", None)
+    if isinstance(cause, ConfigKeyError | ConfigAttributeError):
+        hint = "; it applies to data=mnist, not to the shipped subset" if key == "data.root" else ""
+        return f"unknown config key {key!r}{hint} ('spimtorch train --cfg job' lists the keys)"
+    if key and not isinstance(error, MissingConfigException):
+        return f"config key {key!r}: {text.splitlines()[0]}"
+    return " ".join(text.split())

@@ -1,0 +1,94 @@
+"""The files of a run."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+
+from spimtorch import __version__
+from spimtorch.files import PathLike, write_json, write_text
+from spimtorch.training.config import Config, config_errors, load_config, typed
+
+# Keys that a run may change when it resumes: they do not alter the steps already taken.
+_FREE_KEYS = (
+    "trainer.",
+    "early_stopping.patience",
+    "sampler.backend",
+    "data.root",
+    "data.path",
+    "data.download",
+)
+_PACKAGES = ("torch", "numpy", "numba", "lightning", "hydra-core", "safetensors")
+
+
+class RunFolder:
+    """Where each file of a run lies."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path)
+        self.config = self.path / "config.yaml"
+        self.record = self.path / "run.json"
+        self.checkpoint = self.path / "checkpoints" / "last.ckpt"
+        self.model = self.path / "model.safetensors"
+        self.metrics = self.path / "metrics.json"
+        self.history = self.path / "history.json"
+        self.figures = self.path / "figures"
+
+    def read_config(self, overrides: list[str] | None = None) -> Config:
+        """The run's config, with today's defaults for newer keys and `key=value` overrides."""
+        if not self.config.is_file():
+            raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml")
+        with config_errors():
+            changes = OmegaConf.from_dotlist([word.lstrip("+") for word in overrides or []])
+            return typed(asdict(load_config()), self.saved_config(), changes)
+
+    def claim(self, config: Config) -> None:
+        """Record the config and the versions, unless the folder holds another run."""
+        if self.checkpoint.exists() or self.model.exists():
+            if not self.config.exists():
+                raise FileExistsError(
+                    f"{self.path} holds a model but no config.yaml; use a new folder"
+                )
+            saved, asked = flatten(self.saved_config()), flatten(asdict(config))
+            if (saved.get("optics", {}) is None) != (config.optics is None):
+                saved, asked = (
+                    {"optics": "null" if config.optics else "set"},
+                    {"optics": "otherwise"},
+                )
+            for key in sorted(saved.keys() & asked.keys()):
+                if saved[key] != asked[key] and not key.startswith(_FREE_KEYS):
+                    raise FileExistsError(
+                        f"{self.path} holds a run with {key}={saved[key]}, not {asked[key]}; "
+                        "use a new folder, or resume=FOLDER to go on with that run"
+                    )
+        elif self.config.exists() and not self.record.exists():
+            raise FileExistsError(f"{self.config} is not a run's; use a new folder")
+        versions = {"spimtorch": __version__, "python": platform.python_version()}
+        versions |= {name: version(name) for name in _PACKAGES}
+        write_json(self.record, {"seed": config.seed, "versions": versions})
+        write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False))
+        for folder in (self.path, self.checkpoint.parent, self.figures):
+            for leftover in folder.glob(".*.partial"):  # from a process killed while writing
+                leftover.unlink()
+
+    def saved_config(self) -> dict[str, Any]:
+        """config.yaml, as it was written."""
+        with config_errors():
+            saved = yaml.safe_load(self.config.read_bytes())
+        if not isinstance(saved, dict):
+            raise ValueError(f"{self.config} is not the config of a run")
+        return saved
+
+
+def flatten(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested mappings as one, with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+    return flat

@@ -1,0 +1,128 @@
+"""The solver's kernels, held to the same exact distribution as the samplers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.search.annealing import exchange
+from spimtorch.search.on_cpu import NumbaConstrainedPopulation, SparsePopulation
+from tests.helpers import SIGNIFICANCE, all_states, dense_energies, gibbs_p_value, random_model
+
+CHAINS = 4091
+STATES = all_states(5)
+
+
+def triton_population(device):
+    def make(model, chains, seed):
+        pytest.importorskip("triton")
+        if device == "cpu" and torch.cuda.is_available():
+            pytest.skip("needs Triton's interpreter")
+        from spimtorch.search.on_gpu import TritonConstrainedPopulation
+
+        return TritonConstrainedPopulation(model, chains, seed, torch.device(device))
+
+    return make
+
+
+def constrained_case(linear):
+    """A model with an inequality and an equality; its objectives and violations by enumeration."""
+    h = random_model()
+    model = ConstrainedHamiltonian.unconstrained(h)
+    objective = dense_energies(h, STATES).detach() - model.offset
+    if linear:  # exact in float32
+        model = replace(
+            model,
+            weights=np.zeros(0),
+            amplitudes=np.zeros((0, 5)),
+            bias=np.array([0.5, -1, 1, 0, 0.5]),
+        )
+        objective = -STATES @ torch.from_numpy(model.bias)
+    rows = np.array([[2.0, 1, 3, 0, 1], [1, 1, 1, 1, 1]])
+    model = replace(
+        model,
+        constraints=rows,
+        lower=np.array([-np.inf, 1]),
+        upper=np.array([1.0, 1]),
+        slopes=np.array([0.4, 0.3]),
+    )
+    sums = STATES @ torch.from_numpy(rows).T
+    return model, objective, 0.4 * (sums[:, 0] - 1).clamp(min=0) + 0.3 * (sums[:, 1] - 1).abs()
+
+
+@pytest.mark.parametrize(
+    ("make", "linear"),
+    [
+        (NumbaConstrainedPopulation, False),
+        (NumbaConstrainedPopulation, True),
+        (triton_population("cpu"), False),
+        pytest.param(triton_population("cuda"), False, marks=pytest.mark.gpu),
+    ],
+)
+def test_constrained_chains_match_enumeration_and_keep_the_best_feasible_state(make, linear):
+    model, objective, penalty = constrained_case(linear)
+    torch.testing.assert_close(model(STATES) - model.offset, objective + penalty)
+    population = make(model, CHAINS, 0)
+    result = population.advance(np.full(CHAINS, 1.2), 10)
+    spins = torch.from_numpy(population.spins())
+    assert gibbs_p_value(spins, objective + penalty, 1.2) > SIGNIFICANCE
+    assert gibbs_p_value(spins, objective + penalty, 1.5) < SIGNIFICANCE
+    np.testing.assert_allclose(result.energies, model(spins) - model.offset, atol=1e-5)
+    value, state = population.best()
+    assert value == pytest.approx(objective[penalty == 0].min().item())
+    assert model(torch.from_numpy(state)) - model.offset == pytest.approx(value)
+
+
+def test_the_best_state_is_rebuilt_correctly_after_a_hot_sweep():
+    model = ConstrainedHamiltonian.unconstrained(random_model(60, 3))
+    for seed in range(20):
+        population = NumbaConstrainedPopulation(model, 8, seed)
+        population.advance(np.full(8, 5.0), 1)
+        value, state = population.best()
+        assert model(torch.from_numpy(state)) - model.offset == pytest.approx(value)
+
+
+def sparse_case(unit):
+    first, second, values = (
+        np.array([0, 1, 1, 2, 3, 0, 4]),
+        np.array([1, 0, 2, 3, 3, 4, 2]),
+        unit * np.array([1, 1, -2, 1, 5, -1, 2.0]),
+    )
+    bias = unit * np.array([1, 0, -1, 2, 0.0])
+    energies = -(STATES[:, first] * STATES[:, second]) @ torch.from_numpy(
+        values
+    ) - STATES @ torch.from_numpy(bias)
+    return SparseHamiltonian.from_pairs(first, second, values, bias), energies
+
+
+@pytest.mark.parametrize("unit", [0.25, 0.3])  # float32 and float64
+def test_sparse_chains_match_enumeration(unit):
+    model, energies = sparse_case(unit)
+    population = SparsePopulation(model, CHAINS, 0)
+    result = population.advance(np.full(CHAINS, 0.9), 60)
+    spins = torch.from_numpy(population.spins())
+    assert gibbs_p_value(spins, energies, 0.9) > SIGNIFICANCE
+    assert gibbs_p_value(spins, energies, 1.1) < SIGNIFICANCE
+    np.testing.assert_allclose(result.energies + model.offset, model(spins), atol=1e-9)
+    assert population.best()[0] + model.offset == pytest.approx(energies.min().item())
+
+
+def test_exchanges_keep_each_rung_at_its_own_temperature():
+    (model, energies), generator = sparse_case(0.25), np.random.default_rng(0)
+    ladder, holders = np.tile([2.0, 0.6], 4000), np.arange(8000)
+    population = SparsePopulation(model, 8000, 0)
+    for _ in range(40):
+        exchange(
+            holders,
+            ladder,
+            population.advance(ladder[np.argsort(holders)], 1).energies,
+            0,
+            generator,
+        )
+    spins = torch.from_numpy(population.spins()[holders])
+    assert (holders != np.arange(8000)).mean() > 0.3
+    assert gibbs_p_value(spins[0::2], energies, 2.0) > SIGNIFICANCE
+    assert gibbs_p_value(spins[1::2], energies, 0.6) > SIGNIFICANCE

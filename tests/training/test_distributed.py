@@ -1,0 +1,58 @@
+"""DDP with two CPU processes on loopback."""
+
+import json
+from functools import partial
+
+import pytest
+import torch
+
+import spimtorch
+from spimtorch.learning import Learner
+from spimtorch.training import load_config, train
+from spimtorch.training.launch import launch
+from spimtorch.training.run import RunFolder, _train_on_one_device, load_data
+from tests.helpers import TINY
+
+# 693 validation rows: the two processes get unequal shares.
+SETTINGS = [*TINY, "objective=pcd", "sampler.chains=500", "data.validation_fraction=0.099"]
+# Not Adam, which turns the rounding error in a constant pixel's zero gradient into a full step.
+SETTINGS += ["optimizer=sgd", "optimizer.lr_amplitudes=0.02", "model.amplitude_std=0.1"]
+TWO = [*SETTINGS, "trainer=ddp", "trainer.accelerator=cpu"]
+
+
+def train_and_save_each_process(config, folder):
+    def save(self):
+        state = {"parameters": self.state_dict(), "chains": self.chains.spins}
+        torch.save(state, folder / f"process{self.global_rank}.pt")
+
+    Learner.on_train_end = save
+    _train_on_one_device(config, load_data(config.data), RunFolder(folder))
+
+
+def test_two_processes_match_one_and_resume(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    config = load_config([*TWO, "trainer.max_epochs=1"])
+    launch(config.trainer, partial(train_and_save_each_process, config, tmp_path / "two"))
+    first, second = (torch.load(tmp_path / f"two/process{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first["parameters"], second["parameters"], rtol=0, atol=0)
+    assert (first["chains"] != second["chains"]).any(1).all()
+    assert len(list((tmp_path / "two").glob("events.*"))) == 1
+
+    # Chains and batches are numbered over all processes, so only rounding tells the runs apart.
+    resumed, alone = (
+        train(load_config(TWO), tmp_path / "two"),
+        train(load_config(SETTINGS), tmp_path / "one"),
+    )
+    models = [
+        spimtorch.load(tmp_path / name / "model.safetensors").state_dict()
+        for name in ("two", "one")
+    ]
+    torch.testing.assert_close(*models, rtol=0, atol=1e-4)
+    histories = [
+        json.loads((tmp_path / name / "history.json").read_text()) for name in ("two", "one")
+    ]
+    for key in ("accuracy", "pseudo_likelihood"):
+        assert [x[key] for x in histories[0]] == pytest.approx(
+            [x[key] for x in histories[1]], rel=1e-5
+        )
+    assert resumed["test_accuracy"] == pytest.approx(alone["test_accuracy"], abs=0.002)
