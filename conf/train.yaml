@@ -10,6 +10,7 @@ defaults:
   - experiment: classify
 
 seed: 0
+readout: null # with optics: linear, pairs or energy; null is linear, or that of a resumed run
 
 early_stopping:
   monitor: null # pseudo_likelihood or accuracy; null is accuracy if the labels are in the loss

@@ -11,6 +11,7 @@ slm1:
   pitch_um: 8.0
   bits: null
   shift_um: null # [x, y] misalignment on SLM2
+  settling_ms: 0.0 # the wait after its pattern changes
 slm2:
   pixels: [1272, 1024]
   pitch_um: 12.5

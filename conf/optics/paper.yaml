@@ -9,6 +9,7 @@ defaults:
 
 slm1:
   bits: 10 # second-hand
+  settling_ms: 200.0 # assumed, for a liquid crystal; it affects only the time reported
 slm2:
   macropixel: null # assumed: 16 pixels, 200 µm, wherever the model fits
   frame_rate_hz: 60.0 # second-hand

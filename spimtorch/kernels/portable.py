@@ -53,18 +53,9 @@ class TorchBackend(Backend):
         weighted = self.weights[:, None] * amplitudes
         fields = torch.addmm(self.bias[block], self.projections, weighted)
         threshold = noise.flip_thresholds(self.moves.rule, *spins.shape) * (temperature / 2)
-        # Spin i flips where margin_i - σ_i Σ_{j<i} J_ij δ_j > 0, with δ the change of σ.
         margin = (threshold + self.diagonal[block]).addcmul_(spins, fields, value=-1)
         margin.masked_fill_(~self.free[:, block], -torch.inf)
-        earlier = (amplitudes.T @ weighted).triu_(1)
-        flip = -2 * spins
-        change = margin.sign().clamp_(min=0).mul_(flip)
-        for _ in range(spins.shape[1] - 1):
-            previous = change
-            change = torch.addcmul(margin, spins, previous @ earlier, value=-1)
-            change.sign_().clamp_(min=0).mul_(flip)
-            if change.is_meta or torch.equal(change, previous):
-                break
+        change = block_changes(spins, margin, amplitudes.T @ weighted)
         spins += change
         self.projections.addmm_(change, amplitudes.T)
 
@@ -84,3 +75,19 @@ class TorchBackend(Backend):
         scores = 2 * fields + temperature * noise.gumbel(*fields.shape)
         winner = write_one_hot(self.state, scores, self.chains, members)
         self.projections = all_off + 2 * amplitudes.T[winner]
+
+
+def block_changes(spins: Tensor, margin: Tensor, couplings: Tensor) -> Tensor:
+    """The changes δ of spins [chains, block], visited in order.
+
+    Spin i flips where margin_i - σ_i Σ_{j<i} J_ij δ_j > 0.
+    """
+    earlier, flip = couplings.triu(1), -2 * spins
+    change = margin.sign().clamp_(min=0).mul_(flip)
+    for _ in range(spins.shape[1] - 1):
+        previous = change
+        change = torch.addcmul(margin, spins, previous @ earlier, value=-1)
+        change.sign_().clamp_(min=0).mul_(flip)
+        if change.is_meta or torch.equal(change, previous):
+            break
+    return change

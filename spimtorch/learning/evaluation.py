@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from spimtorch.checks import check_spins
 from spimtorch.files import PathLike
+from spimtorch.learning.linear import LinearHiddenMachine, LinearVisibleMachine
 from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine
 from spimtorch.learning.optical import OpticalHiddenMachine, OpticalVisibleMachine
 from spimtorch.models import (
@@ -18,6 +19,7 @@ from spimtorch.models import (
     load_metadata,
 )
 from spimtorch.optics import SPIM, Bench
+from spimtorch.optics.linear_layer import LinearSPIM, build_readout, readout_name
 from spimtorch.optics.presets import Settings
 
 ROWS_AT_ONCE = 500
@@ -28,15 +30,32 @@ def machine_from(
     layout: Layout,
     optics: Bench | Settings | None = None,
     seed: int = 0,
+    *,
+    readout: str = "energy",
+    repeats: int = 1,
 ) -> Machine:
-    """The machine that a Hamiltonian and its layout describe; with `optics`, a measured one."""
-    if optics is not None:
+    """The machine that a Hamiltonian and its layout describe; with `optics`, a measured one.
+
+    A measured machine keeps its frames, seconds and photons in `machine.meter`.
+
+    Args:
+        readout: "energy", as in the paper; or "best", "linear" or "pairs", which classify far
+            better on a noisy bench.
+        repeats: take each frame this many times, and average.
+    """
+    if optics is not None and readout_name(readout) == "energy":
         kind = OpticalHiddenMachine if layout.hidden else OpticalVisibleMachine
-        return kind(SPIM(hamiltonian, optics, seed=seed), layout)
+        return kind(SPIM(hamiltonian, optics, seed=seed, repeats=repeats), layout)
     if not layout.hidden:
-        return VisibleMachine(hamiltonian, layout)
+        if optics is None:
+            return VisibleMachine(hamiltonian, layout)
+        spim = LinearSPIM(hamiltonian, optics, readout=readout, seed=seed, repeats=repeats)
+        return LinearVisibleMachine(spim, layout)
     restricted = RestrictedBoltzmannMachine.from_hamiltonian(hamiltonian, layout.visible)
-    return HiddenMachine(restricted, layout)
+    if optics is None:
+        return HiddenMachine(restricted, layout)
+    meter = build_readout(readout, layout.visible, optics, seed, repeats)
+    return LinearHiddenMachine(restricted, layout, meter)
 
 
 def load_model(path: PathLike) -> tuple[MulticomponentHamiltonian, Layout]:
@@ -45,9 +64,16 @@ def load_model(path: PathLike) -> tuple[MulticomponentHamiltonian, Layout]:
     return hamiltonian, Layout.from_metadata(load_metadata(path), hamiltonian.num_spins)
 
 
-def load_machine(path: PathLike, optics: Bench | Settings | None = None, seed: int = 0) -> Machine:
+def load_machine(
+    path: PathLike,
+    optics: Bench | Settings | None = None,
+    seed: int = 0,
+    *,
+    readout: str = "energy",
+    repeats: int = 1,
+) -> Machine:
     """`machine_from` for a model file."""
-    return machine_from(*load_model(path), optics, seed)
+    return machine_from(*load_model(path), optics, seed, readout=readout, repeats=repeats)
 
 
 @torch.no_grad()
@@ -55,7 +81,8 @@ def evaluate(machine: Machine, spins: Tensor, expose_on: Tensor | None = None) -
     """The mean pseudo_likelihood (nats a row) and, with labels, the accuracy on spins [rows, V].
 
     Args:
-        expose_on: typical rows, such as training data, by which optics set their exposures.
+        expose_on: typical rows, such as training data, by which optics set their exposures and
+            calibrate. Their labels are not used by a signed readout.
     """
     check_spins(spins, machine.layout.visible)
     like = next(machine.parameters())

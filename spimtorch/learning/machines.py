@@ -117,10 +117,15 @@ class VisibleMachine(Machine):
     def label_energies(self, spins: Tensor) -> Tensor:
         h, features = self.model, self.layout.features
         codes = self.layout.label_codes(spins)
-        from_features = spins[:, :features] @ h.amplitudes[:, :features].T
         from_label = codes @ h.amplitudes[:, features:].T
-        energies = -(from_features * h.weights) @ from_label.T - from_label.square() @ h.weights / 2
+        fields = self.feature_fields(spins, from_label * h.weights)
+        energies = -fields - from_label.square() @ h.weights / 2
         return energies if h.bias is None else energies - codes @ h.bias[features:]
+
+    def feature_fields(self, spins: Tensor, couplings: Tensor) -> Tensor:
+        """The features' projections times `couplings` [classes, K], up to a constant a row."""
+        features = self.layout.features
+        return spins[:, :features] @ self.model.amplitudes[:, :features].T @ couplings.T
 
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         return sampler.step(self.model, chains, sweeps)

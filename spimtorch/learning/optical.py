@@ -1,4 +1,4 @@
-"""Machines whose energies are measured through the optics."""
+"""Machines on the paper's energy readout."""
 
 import torch
 from torch import Tensor
@@ -24,6 +24,11 @@ class OpticalVisibleMachine(VisibleMachine):
     def __init__(self, spim: SPIM, layout: Layout, measured_chains: bool = False) -> None:
         super().__init__(spim.hamiltonian, layout)
         self.spim, self.measured_chains = spim, measured_chains
+
+    @property
+    def meter(self) -> SPIM:
+        """The readout, with its accounts."""
+        return self.spim
 
     def prepare(self, spins: Tensor, step: int) -> None:
         if step % _STEPS_BETWEEN_EXPOSURES == 0:
@@ -57,6 +62,11 @@ class OpticalHiddenMachine(HiddenMachine):
         super().__init__(model, layout)
         self.spim = spim
         self.register_buffer("probe", _probe_state(model))
+
+    @property
+    def meter(self) -> SPIM:
+        """The readout, with its accounts."""
+        return self.spim
 
     def prepare(self, spins: Tensor, step: int) -> None:
         self.spim.auto_expose(self._shown(spins))

@@ -81,7 +81,10 @@ class RestrictedBoltzmannMachine(nn.Module):
 
     def visible_fields(self, hidden: Tensor) -> Tensor:
         """The fields [..., V] on the visible spins, from hidden spins [..., M]."""
-        projections = hidden @ self.hidden_amplitudes.T
+        return self.fields_on_visible(hidden @ self.hidden_amplitudes.T)
+
+    def fields_on_visible(self, projections: Tensor) -> Tensor:
+        """The fields [..., V] on the visible spins, from the projections c_r·h [..., R]."""
         return (projections * self.weights) @ self.visible_amplitudes + self.visible_bias
 
     def forward(self, visible: Tensor) -> Tensor:

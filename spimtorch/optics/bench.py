@@ -61,7 +61,11 @@ class Patterns:
 
 @runtime_checkable
 class Bench(Protocol):
-    """Two modulators and a camera, real or emulated."""
+    """Two modulators and a camera, real or emulated.
+
+    Two attributes are optional: `settling_s`, the seconds that SLM1 needs for a new pattern, and
+    `macropixels`, if the bench takes only patterns of that size.
+    """
 
     @property
     def frame_rate_hz(self) -> float:

@@ -11,7 +11,7 @@ from spimtorch.checks import check_count, check_finite
 from spimtorch.optics.bench import Patterns
 from spimtorch.optics.emulator import Emulator
 
-_SATURATED = 0.98
+SATURATED = 0.98  # of full scale: less its dark level, a real camera clips a little below 1
 _LEAST_RESPONSE = 0.05  # of the largest: boosting a dark macropixel would starve all the others
 
 
@@ -79,7 +79,7 @@ def calibrate(
     if list(frames.shape) != expected:
         raise ValueError(f"frames must have shape {expected}, got {list(frames.shape)}")
     check_finite("frames", frames)
-    usable = frames < _SATURATED
+    usable = frames < SATURATED
     recorded = frames[usable]
     if not recorded.any():
         raise ValueError("every pixel of the frames is dark or saturated; change the exposures")

@@ -96,6 +96,7 @@ class AmplitudeModulator(Modulator):
     Args:
         bits: the depth of the amplitude levels from 0 to 1.
         shift_um: misalignment of its image on SLM2, less than a macropixel.
+        settling_ms: the wait after its pattern changes. It counts in the bench's time.
     """
 
     shift_um: Tensor | None
@@ -106,8 +107,12 @@ class AmplitudeModulator(Modulator):
         pitch_um: Value = 8.0,
         bits: int | None = None,
         shift_um: Value | None = None,
+        settling_ms: float = 0.0,
     ) -> None:
         super().__init__(pixels, pitch_um, bits)
+        if not (isinstance(settling_ms, int | float) and 0 <= settling_ms < math.inf):
+            raise ValueError(f"settling_ms must be finite and not negative, got {settling_ms!r}")
+        self.settling_ms = float(settling_ms)
         self.set_value("shift_um", shift_um, shape=(2,), optional=True)
 
     def forward(self, commanded: Tensor, macropixel_um: Tensor) -> Tensor:

@@ -77,6 +77,20 @@ class Emulator(nn.Module):
         """Frames a second: SLM2's refresh rate."""
         return self.slm2.frame_rate_hz
 
+    @property
+    def settling_s(self) -> float:
+        """Seconds that SLM1 needs for a new pattern."""
+        return self.slm1.settling_ms / 1e3
+
+    @property
+    def macropixels(self) -> int:
+        """The size of the patterns that it takes."""
+        return self.grid.size
+
+    def resized(self, macropixels: int) -> "Emulator":
+        """An emulator of these very devices, for patterns of another size."""
+        return Emulator(macropixels, seed=self.seed, **dict(self.named_children()))  # type: ignore[arg-type]
+
     def reference_frame(self) -> Tensor:
         """The noise-free frame [height, width] at amplitude 1, phase 0 and exposure 1."""
         reference = self._detector().reference_w

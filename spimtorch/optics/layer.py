@@ -1,8 +1,7 @@
-"""Energies measured with light."""
+"""The energy readout, as in the paper: each frame's intensity is a squared projection."""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,34 +9,35 @@ from torch.nn import functional
 
 from spimtorch.checks import check_spins
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import working_precision
 from spimtorch.optics.bench import Bench, Patterns
 from spimtorch.optics.calibration import Calibration
 from spimtorch.optics.emulator import Emulator
+from spimtorch.optics.meter import Budget as Budget
+from spimtorch.optics.meter import Meter
 from spimtorch.optics.presets import Settings, build_emulator
 
-_PIXELS_A_CAPTURE = 2**21  # states go to the bench in chunks of about this many camera pixels
 _LARGEST_EXPOSURE_STEP = 1000
+_HEADROOM = 4  # of a self-exposing layer, over the brightest recent reading
+_CLOSING = 0.9  # its full scale falls by at most this factor a call
 
 
-class Budget(NamedTuple):
-    """Frames used, and the time they take at the bench's frame rate."""
-
-    frames: int
-    seconds: float
-
-
-class SPIM(nn.Module):
+class SPIM(Meter):
     """A Hamiltonian evaluated on a bench: H = -1/2 Σ_k λ_k r_k + offset, with readings r_k ≈ m_k².
 
     Frame k shows ξ_k / max|ξ_k|, and its reading is scaled back. A bias takes one more spin, fixed
     at +1, and two more frames. The layer shares the Hamiltonian's parameters.
 
     Args:
-        bench: a preset ("ideal", "paper"), a YAML file, a mapping of settings, or any `Bench`.
+        bench: a preset ("ideal", "paper", "rough"), a YAML file, a mapping, or any `Bench`.
         seed: for the noise of an emulator built here.
         target: an image [height, width] of the detector region. A reading is then the frame's
             overlap with it, as in the primitive SPIM, instead of the region's sum.
+        repeats: take each frame this many times, and average.
+        self_exposing: let the exposures follow the readings, and take saturated frames again.
     """
+
+    name = "energy"
 
     full_scale: Tensor
     gains: Tensor | None
@@ -51,31 +51,26 @@ class SPIM(nn.Module):
         *,
         seed: int = 0,
         target: Tensor | None = None,
+        repeats: int = 1,
+        self_exposing: bool = False,
     ) -> None:
-        super().__init__()
-        if not isinstance(hamiltonian, MulticomponentHamiltonian):
-            raise TypeError(
-                f"SPIM takes a MulticomponentHamiltonian, got {type(hamiltonian).__name__}"
-            )
-        self.hamiltonian = hamiltonian
-        like, biased = hamiltonian.amplitudes, hamiltonian.bias is not None
-        self.macropixels = hamiltonian.num_spins + biased
-        self.frames_per_state = hamiltonian.rank + 2 * biased
+        check_hamiltonian(hamiltonian)
+        like, biased = working_precision(hamiltonian.amplitudes), hamiltonian.bias is not None
         if isinstance(bench, str | Mapping):
-            bench = build_emulator(self.macropixels, bench, seed)
-        if not isinstance(bench, Bench):
-            raise TypeError("a bench needs capture, reference_frame and frame_rate_hz")
+            bench = build_emulator(hamiltonian.num_spins + biased, bench, seed)
+        super().__init__(bench, repeats)
         if isinstance(bench, nn.Module):
             bench.to(like.device, like.dtype)
-        self.bench: Bench = bench
-        self.frames_used = 0
+        self.hamiltonian, self.self_exposing = hamiltonian, self_exposing
+        self.macropixels = hamiltonian.num_spins + biased
+        self.frames_per_state = hamiltonian.rank + 2 * biased
         # The reading that fills the camera, as a share of the largest possible one, ‖ξ_k‖₁².
         self.register_buffer("full_scale", like.new_ones(self.frames_per_state))
         self.register_buffer("gains", None)
         self.register_buffer("phases", None)
         self.register_buffer("target", None if target is None else target.to(like))
         if self.target is not None:
-            reference = bench.reference_frame().to(like)
+            reference = self.reference_frame(like)
             if self.target.shape != reference.shape or not (self.target * reference).sum() > 0:
                 raise ValueError(
                     f"target must have the detector's shape, {list(reference.shape)}, and overlap "
@@ -86,11 +81,6 @@ class SPIM(nn.Module):
     def num_spins(self) -> int:
         """N, without the fixed spin."""
         return self.hamiltonian.num_spins
-
-    @property
-    def budget(self) -> Budget:
-        """The cost of all measurements since `frames_used` was last zero."""
-        return Budget(self.frames_used, self.frames_used / self.bench.frame_rate_hz)
 
     def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """Measured energies [...] of spins [..., N]."""
@@ -112,12 +102,12 @@ class SPIM(nn.Module):
         """
         patterns = self.patterns(spins)
         if pixels is None:
-            frames = self.bench.capture(patterns)
+            frames = torch.as_tensor(self.bench.capture(patterns))
         elif isinstance(self.bench, Emulator):
             frames = self.bench.capture(patterns, pixels)
         else:
             raise ValueError("only an Emulator can show more than its detector region")
-        self.frames_used += frames.shape[:2].numel()
+        self.count(patterns, frames)
         return frames.reshape(*spins.shape[:-1], *frames.shape[1:])
 
     @torch.no_grad()
@@ -143,7 +133,8 @@ class SPIM(nn.Module):
 
     def _components(self) -> tuple[Tensor, Tensor]:
         h = self.hamiltonian
-        return (h.weights, h.amplitudes) if h.bias is None else h.folded_components()
+        weights, amplitudes = (h.weights, h.amplitudes) if h.bias is None else h.folded_components()
+        return working_precision(weights), working_precision(amplitudes)
 
     def _encode(self, amplitudes: Tensor, spins: Tensor, validate: bool) -> tuple[Patterns, Tensor]:
         """The patterns, and the reading [K] that a frame as bright as the reference stands for."""
@@ -159,26 +150,35 @@ class SPIM(nn.Module):
         scales = torch.where(scales > 0, scales, 1)
         exposures = (self.macropixels * scales).square() / full_scale
         patterns = Patterns.binary(amplitudes / scales[:, None], spins, exposures)
-        return patterns if self.phases is None else replace(
-            patterns, phases=self.phases
-        ), full_scale
+        if self.phases is not None:
+            patterns = replace(patterns, phases=self.phases)
+        return patterns, full_scale
 
     def _read(self, amplitudes: Tensor, spins: Tensor, validate: bool) -> Tensor:
-        patterns, full_scale = self._encode(amplitudes, spins, validate)
-        reference = self.bench.reference_frame().to(amplitudes)
+        reference = self.reference_frame(amplitudes)
         target = torch.ones_like(reference) if self.target is None else self.target
         target = target / (target * reference).sum()
-        states = max(1, _PIXELS_A_CAPTURE // (self.frames_per_state * reference.numel()))
-        readings = [amplitudes.new_zeros(0, self.frames_per_state)]
-        for start in range(0, len(patterns.spins), states):
-            chunk = replace(patterns, spins=patterns.spins[start : start + states])
-            frames = self.bench.capture(chunk).to(amplitudes)
-            expected = [len(chunk.spins), self.frames_per_state, *reference.shape]
-            if list(frames.shape) != expected:
-                raise ValueError(f"the bench returned frames {list(frames.shape)}, not {expected}")
-            self.frames_used += expected[0] * expected[1]
-            readings.append((frames * target).sum((-2, -1)) * full_scale)
-        return torch.cat(readings).reshape(*spins.shape[:-1], self.frames_per_state)
+        while True:
+            patterns, full_scale = self._encode(amplitudes, spins, validate)
+            shares, clipped = self.measure(
+                patterns, reference, lambda frames: (frames * target).sum((-2, -1)), target != 0
+            )
+            clipped *= self.full_scale < 1  # at 1, no state can be brighter than full scale
+            if not self.self_exposing or not clipped.any():
+                break
+            opened = (_HEADROOM * self.full_scale).clamp(max=1)
+            self.full_scale = torch.where(clipped > 0, opened, self.full_scale)
+        self.report_saturation(clipped)
+        if self.self_exposing and len(shares):
+            factors = (_HEADROOM * shares.detach().amax(0)).clamp(min=_CLOSING)
+            self.full_scale = (factors * self.full_scale).clamp(1 / _LARGEST_EXPOSURE_STEP, 1)
+        return (shares * full_scale).reshape(*spins.shape[:-1], self.frames_per_state)
+
+
+def check_hamiltonian(hamiltonian: object) -> None:
+    """Refuse what an optical layer cannot show."""
+    if not isinstance(hamiltonian, MulticomponentHamiltonian):
+        raise TypeError(f"SPIM takes a MulticomponentHamiltonian, got {type(hamiltonian).__name__}")
 
 
 def _largest_readings(amplitudes: Tensor) -> Tensor:

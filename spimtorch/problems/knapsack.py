@@ -30,6 +30,8 @@ class Knapsack(Problem):
             use `paper_hamiltonian`, with the paper's and with the general number of slack spins.
     """
 
+    fallback_name = "greedy"
+
     def __init__(
         self,
         values: Any,

@@ -20,7 +20,10 @@ class Problem(ABC):
     Attributes:
         maximize: whether a larger objective is better.
         notes: what a reader had to assume about the file.
+        fallback_name: who has the credit if the answer is a `fallback` other than all zeros.
     """
+
+    fallback_name = "fallback"
 
     def __init__(self, size: int, maximize: bool) -> None:
         if size > MAX_VARIABLES:

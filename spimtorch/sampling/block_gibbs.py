@@ -1,6 +1,6 @@
 """Block Gibbs sampling of a restricted Boltzmann machine."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import torch
@@ -17,16 +17,18 @@ def block_gibbs(
     chains: Chains,
     sweeps: int = 1,
     one_hot: Iterable[Iterable[int]] = (),
+    project: Callable[[Tensor, Tensor], Tensor] = lambda rows, spins: spins @ rows.T,
 ) -> Chains:
     """Draw all hidden spins, then all visible ones, `sweeps` times at T = 1.
 
     The chains hold the visible spins only. Clamps and groups act as in `Sampler`.
+    `project(rows, spins)` forms the projections of each layer, and may measure them.
     """
     visible, groups = chains.spins, [list(group) for group in one_hot]
     for step in range(chains.step, chains.step + sweeps):
         noise = Noise(chains.seed, chains.first_chain, step, visible)
-        hidden = _draw(machine.hidden_fields(visible @ machine.visible_amplitudes.T), noise)
-        fields = machine.visible_fields(hidden)
+        hidden = _draw(machine.hidden_fields(project(machine.visible_amplitudes, visible)), noise)
+        fields = machine.fields_on_visible(project(machine.hidden_amplitudes, hidden))
         visible = _draw(fields, noise)
         for members in groups:
             scores = 2 * fields[:, members] + noise.gumbel(len(fields), len(members))

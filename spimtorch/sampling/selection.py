@@ -8,7 +8,9 @@ import torch
 from spimtorch.kernels.backend import Backend, Energy
 from spimtorch.kernels.portable import TorchBackend
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.optics.linear_layer import LinearSPIM
 from spimtorch.sampling.measured import MeasuredBackend
+from spimtorch.sampling.one_frame import OneFrameBackend
 
 BACKENDS = ("auto", "numba", "triton", "torch")
 MAX_TRITON_RANK = 1024
@@ -19,7 +21,8 @@ def choose_backend(name: str, energy: Energy, rule: str) -> type[Backend]:
     if not isinstance(energy, MulticomponentHamiltonian):
         if name not in ("auto", "torch"):
             raise ValueError(f"backend {name!r} needs a MulticomponentHamiltonian")
-        return MeasuredBackend
+        by_fields = isinstance(energy, LinearSPIM) and rule != "multi_flip"
+        return OneFrameBackend if by_fields else MeasuredBackend
     device, dtype = energy.amplitudes.device, energy.amplitudes.dtype
     wanted = (
         {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name

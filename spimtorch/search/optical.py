@@ -1,4 +1,4 @@
-"""Searching on energies that are measured through the optics."""
+"""Searching on the paper's energy readout: every proposal costs all the frames of a state."""
 
 import numpy as np
 import torch
@@ -8,10 +8,12 @@ from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.optics import SPIM, Bench
 from spimtorch.optics.presets import Settings
+from spimtorch.optics.readouts import PROBES
 from spimtorch.sampling import Chains, Sampler
+from spimtorch.search.measured import MeasuredPopulation, temperature_range
 from spimtorch.search.population import ConstrainedPopulation, Round
 
-_PROPOSALS_A_SWEEP = 8
+PROPOSALS_A_SWEEP = 8
 _MEAN_FLIPS = 1.5  # mostly single and pair moves
 
 
@@ -25,7 +27,11 @@ class OpticalEnergy:
     """
 
     def __init__(
-        self, model: ConstrainedHamiltonian, bench: Bench | Settings, seed: int = 0
+        self,
+        model: ConstrainedHamiltonian,
+        bench: Bench | Settings,
+        seed: int = 0,
+        repeats: int = 1,
     ) -> None:
         self.model, self.slopes, self.num_spins = model, model.slopes, model.num_spins
         rows, rank = model.rows(), len(model.weights)
@@ -34,9 +40,8 @@ class OpticalEnergy:
         self.lifts = twins.sum(1)
         self.shown = np.flatnonzero(rows.any(1)) if rows.any() else np.arange(1)
         amplitudes = np.hstack([rows, twins[:, twins.any(0)]])[self.shown]
-        self.spim = SPIM(
-            MulticomponentHamiltonian(np.ones(len(amplitudes)), amplitudes), bench, seed=seed
-        )
+        shown = MulticomponentHamiltonian(np.ones(len(amplitudes)), amplitudes)
+        self.spim = SPIM(shown, bench, seed=seed, repeats=repeats, self_exposing=True)
 
     @torch.no_grad()
     def projections(self, spins: Tensor) -> np.ndarray:
@@ -53,54 +58,63 @@ class OpticalEnergy:
         return torch.from_numpy(objective + violations @ self.slopes)
 
 
-class OpticalPopulation(ConstrainedPopulation):
-    """Multi-flip Metropolis on measured energies. The computer checks the states it passes."""
+class OpticalPopulation(MeasuredPopulation, ConstrainedPopulation):
+    """Multi-flip Metropolis on measured energies. Its shortlist is the final states."""
+
+    feasible_share = 0.6
 
     def __init__(
-        self, model: ConstrainedHamiltonian, chains: int, seed: int, bench: Bench | Settings
+        self,
+        model: ConstrainedHamiltonian,
+        chains: int,
+        seed: int,
+        bench: Bench | Settings,
+        repeats: int = 1,
     ) -> None:
-        super().__init__(model, chains, seed, sweeps_a_round=1)
-        self.energy = OpticalEnergy(model, bench, seed)
+        ConstrainedPopulation.__init__(self, model, chains, seed, sweeps_a_round=1)
+        self.energy = OpticalEnergy(model, bench, seed, repeats)
         self.energy.slopes = self.slopes
-        self.rows = model.rows()
+        self.meter, self.products = self.energy.spim, self.energy.spim.frames_per_state
+        self.temperatures = temperature_range(model)
         self.sampler = Sampler(
             "multi_flip", flip_probability=_MEAN_FLIPS / max(self.free, 2 * _MEAN_FLIPS)
         )
         clamped = torch.arange(self.size)[None] >= self.free
         self.state = Chains(self.random_spins(chains, model.fixed).double(), seed, clamped=clamped)
-        self.incumbent = np.inf, np.ones(self.size, np.int8)
+        self.followed = np.zeros(0, bool)
 
     def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
+        zeros = np.zeros(self.chains)
         if not sweeps:
-            return Round(*np.zeros((3, self.chains)))
-        table = torch.from_numpy(temperatures)[None]
-        samples = self.sampler.run(
-            self.energy,
-            self.state,
-            sweeps * _PROPOSALS_A_SWEEP,
-            table,
-            record_every=1,
-            progress=False,
-        )
-        assert samples.trajectory is not None
+            return Round(zeros, zeros, zeros)
+        if not self.step:
+            self._test_the_signal()
+        table, proposals = torch.from_numpy(temperatures)[None], sweeps * PROPOSALS_A_SWEEP
+        samples = self.sampler.run(self.energy, self.state, proposals, table, progress=False)
         self.state, self.step = samples.state, self.step + sweeps
-        visited = samples.trajectory.spins.flatten(0, 1).numpy()
-        objective, violations = self.model.objective_and_violations(visited @ self.rows.T)
-        objective = np.where(violations.any(1), np.inf, objective - self.model.offset)
-        if objective.min() < self.incumbent[0]:
-            self.incumbent = float(objective.min()), visited[objective.argmin()]
-        moved = samples.trajectory.spins.diff(dim=0).any(-1).numpy()
-        rises = samples.trajectory.energies.diff(dim=0).clamp(min=0).numpy() * moved
-        return Round(samples.energies.numpy(), (rises > 0).mean(0), rises.mean(0))
+        return Round(samples.energies.numpy(), zeros, zeros)
+
+    def informative(self) -> np.ndarray:
+        return self.followed
 
     def spins(self) -> np.ndarray:
         return self.state.spins.to(torch.int8).numpy()
 
-    def best(self) -> tuple[float, np.ndarray]:
-        return self.incumbent
-
     def projections(self) -> np.ndarray:
-        return self.spins() @ self.rows.T
+        if not len(self.slopes):  # nothing to adapt, so no frames are spent
+            return np.zeros((self.chains, len(self.energy.lifts)))
+        return self.energy.projections(self.state.spins)
 
     def mean_spins(self) -> np.ndarray:
         return self.spins().mean(0)
+
+    def _test_the_signal(self) -> None:
+        """Read random states, and compare them with their exact projections."""
+        energy, meter = self.energy, self.meter
+        probes = self.generator.choice([-1.0, 1.0], (2 * PROBES, self.size))
+        exact = np.abs(probes @ self.model.rows().T + energy.lifts) - energy.lifts
+        energy.projections(torch.from_numpy(probes))  # sets the exposures
+        misfit = (energy.projections(torch.from_numpy(probes)) - exact).var(0)
+        self.followed = (2 * misfit < exact.var(0))[exact.var(0) > 0]
+        spent, meter.frames_used = meter.frames_used, 0
+        meter.calibration_frames = spent

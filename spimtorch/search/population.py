@@ -11,7 +11,6 @@ from spimtorch.models.constrained import ConstrainedHamiltonian
 
 _PAIR_TABLE = 4096
 _EVEN_SHARE = 0.1  # of the pair proposals go to all spins alike
-_FEASIBLE_SHARE = 0.07  # of the chains, if all constraints bind independently
 _SLOPE_RATE = 0.2
 _SLOPE_RANGE = 1e-9, 1e15  # relative to the start
 
@@ -81,7 +80,13 @@ class Population(ABC):
 
 
 class ConstrainedPopulation(Population):
-    """Chains on a `ConstrainedHamiltonian`, which tune its slopes and their pair moves."""
+    """Chains on a `ConstrainedHamiltonian`, which tune its slopes and their pair moves.
+
+    Attributes:
+        feasible_share: of the chains, that the slopes aim for if all constraints bind.
+    """
+
+    feasible_share = 0.07
 
     def __init__(
         self, model: ConstrainedHamiltonian, chains: int, seed: int, sweeps_a_round: int
@@ -112,7 +117,7 @@ class ConstrainedPopulation(Population):
         chains disagree: in a large knapsack, the few items near the break item.
         """
         violated = (self.model.objective_and_violations(self.projections())[1] > 0).mean(0)
-        wanted = 1 - _FEASIBLE_SHARE ** (1 / max(1, len(violated)))
+        wanted = 1 - self.feasible_share ** (1 / max(1, len(violated)))
         self.slopes *= np.exp(_SLOPE_RATE * (violated - wanted))
         np.clip(
             self.slopes, *(limit * self.model.slopes for limit in _SLOPE_RANGE), out=self.slopes

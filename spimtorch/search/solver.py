@@ -4,9 +4,8 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,51 +15,35 @@ from spimtorch.checks import check_count, check_seed
 from spimtorch.files import PathLike
 from spimtorch.formats.problems import read_problem
 from spimtorch.models import MulticomponentHamiltonian
-from spimtorch.models.constrained import ConstrainedHamiltonian
-from spimtorch.models.couplings import SparseHamiltonian
 from spimtorch.optics import Bench
+from spimtorch.optics.meter import FramesSpent
 from spimtorch.optics.presets import Settings
 from spimtorch.problems.exact import Number
 from spimtorch.problems.low_rank import LowRankProblem
 from spimtorch.problems.problem import Problem
 from spimtorch.search.annealing import TemperatureScale, anneal, quench, temper
-from spimtorch.search.optical import OpticalPopulation
+from spimtorch.search.incumbent import Incumbent, Result
 from spimtorch.search.population import Population
 from spimtorch.search.selection import make_population
+from spimtorch.search.through_light import LightSearch
 
-METHODS = ("anneal", "temper")
+_CREDITS = {"anneal": "annealing", "temper": "tempering"}
+METHODS = tuple(_CREDITS)
 _FIRST_SWEEPS, _GROWTH = 200, 3  # of the successive anneals
 _VISITS = 200  # a small problem ends after this many proposals for each of its states
 _CHECKING_SHARE = 0.02  # of the time, at most, goes to recomputing objectives
-_OPTICAL_CHAINS = 32
 
 
-@dataclass(frozen=True)
-class Result:
-    """The best solution found, checked against the problem itself.
+class _Default(float):
+    """Tells the default time limit from the same number given on purpose."""
 
-    Attributes:
-        objective: in the problem's own terms; an int for integer data.
-        solution: 0 or 1 for each variable, in the problem's order.
-        seconds: of the search, without reading and compiling.
-        stopped_by: "time_limit", "sweeps", "target", "optimal" (a bound proves it), "exhausted"
-            (a small problem, searched many times over) or "interrupt".
-        trace: (seconds, objective) at each feasible improvement.
-        optics: with optics, the frames, bench_seconds and rank, and any truncation error.
-    """
 
-    objective: Number
-    solution: list[int]
-    feasible: bool
-    seconds: float
-    stopped_by: str
-    trace: list[tuple[float, Number]] = field(repr=False)
-    optics: dict[str, Number] | None = None
+_DEFAULT_SECONDS = _Default(10)
 
 
 def solve(
     problem: Problem | MulticomponentHamiltonian | PathLike,
-    time_limit: float | None = 10.0,
+    time_limit: float | None = _DEFAULT_SECONDS,
     seed: int = 0,
     *,
     method: str = "anneal",
@@ -71,6 +54,9 @@ def solve(
     rank: int | None = None,
     device: str | torch.device = "cpu",
     progress: bool | None = None,
+    frames: int | None = None,
+    readout: str | None = None,
+    repeats: int | None = None,
 ) -> Result:
     """Search for the best solution of a problem, a Hamiltonian or a problem file.
 
@@ -81,115 +67,139 @@ def solve(
         method: "anneal" runs ever longer anneals; "temper" is parallel tempering.
         sweeps: a limit on the sweeps. With `chains` and no time limit, a seed repeats exactly.
         target: stop at an objective at least this good.
-        optics: search on energies measured by a preset, a YAML file or a bench.
+        optics: a preset, a YAML file or a bench. States are then accepted and chosen by
+            measurement, and the computer checks one state a chain and anneal.
         rank: with optics, truncate explicit couplings to this many components.
         device: a GPU runs low-rank problems on the Triton kernel.
         progress: show a bar. By default, only on a terminal.
+        frames: with optics, a budget of camera frames, calibration included. It replaces the
+            default time limit, and a seed then repeats exactly.
+        readout: with optics, "best" (the default), "linear", "pairs" or "energy".
+        repeats: with optics, take each frame this many times.
     """
     problem = _as_problem(problem)
-    _check_arguments(time_limit, seed, method, sweeps, chains)
-    if rank is not None and optics is None:
-        raise ValueError("rank truncates the couplings for the optics, so it needs optics")
-    incumbent = _Incumbent(problem, target)
+    if frames is not None and time_limit is _DEFAULT_SECONDS:
+        time_limit = None
+    _check_arguments(time_limit, seed, method, {"sweeps": sweeps, "frames": frames}, chains)
+    for name, given in {
+        "rank": rank,
+        "frames": frames,
+        "readout": readout,
+        "repeats": repeats,
+    }.items():
+        if given is not None and optics is None:
+            raise ValueError(f"{name} is a setting of the search through light, so it needs optics")
+    if optics is not None and str(device) != "cpu":
+        raise ValueError("a search through the optics runs on the CPU only")
+    incumbent = Incumbent(problem, target, on_its_own=optics is not None)
     if not problem.size:
-        return incumbent.result("optimal", None)
-    population, report = _population(problem, chains, seed, optics, rank, device)
-    population.advance(np.zeros(population.chains), 0)  # compiles, before the clock starts
-    incumbent.started = time.perf_counter()
-    deadline = incumbent.started + (math.inf if time_limit is None else time_limit)
+        return incumbent.result("optimal")
+    limits = _Limits(math.inf if time_limit is None else time_limit, sweeps or math.inf, progress)
+    model = problem.spin_model()
+    if optics is None:
+        return _on_the_computer(
+            make_population(model, chains, seed, device), incumbent, method, limits
+        )
+    too_few = ValueError(f"{frames} frames are too few to calibrate the bench and sweep once")
     try:
-        stopped_by = _search(population, incumbent, method, deadline, sweeps or math.inf, progress)
-    except KeyboardInterrupt:
-        stopped_by = "interrupt"
-    incumbent.update(population)
-    if not incumbent.feasible:  # the chains at least lie near the constraints
-        incumbent.solution = (population.spins()[0, : problem.size] > 0).astype(np.int8)
-    if isinstance(population, OpticalPopulation):
-        spim = population.energy.spim
-        report = {
-            "frames": spim.budget.frames,
-            "bench_seconds": spim.budget.seconds,
-            "rank": spim.frames_per_state,
-            **report,
-        }
-    return incumbent.result(incumbent.reached() or stopped_by, report or None)
+        search = LightSearch(
+            model,
+            optics,
+            readout or "best",
+            method=method,
+            seed=seed,
+            chains=chains,
+            rank=rank,
+            frames=frames,
+            repeats=1 if repeats is None else repeats,
+        )
+    except FramesSpent:
+        raise too_few from None
+    result = _through_light(search, incumbent, limits)
+    if result.stopped_by == "frames" and not search.checks:
+        raise too_few
+    return result
 
 
-class _Incumbent:
-    """The best solution so far, by the problem's own arithmetic."""
+class _Limits(NamedTuple):
+    seconds: float
+    sweeps: float
+    progress: bool | None
 
-    def __init__(self, problem: Problem, target: Number | None) -> None:
-        self.problem = problem
-        self.goals = {"optimal": problem.bound(), "target": target}
-        self.started, self.energy = time.perf_counter(), math.inf
-        self.solution = problem.fallback()
-        self.feasible = problem.is_feasible(self.solution)
-        self.trace = [(0.0, problem.objective(self.solution))] if self.feasible else []
+    def spent(self, incumbent: Incumbent, population: Population) -> dict[str, float]:
+        """The share of each limit that is gone."""
+        elapsed = time.perf_counter() - incumbent.started
+        return {"time_limit": elapsed / self.seconds, "sweeps": population.step / self.sweeps}
 
-    def update(self, population: Population) -> None:
-        energy, spins = population.best()
-        if not energy < self.energy:
-            return
-        problem, solution = self.problem, (spins[: self.problem.size] > 0).astype(np.int8)
-        objective = problem.objective(solution)
-        better = not self.trace or problem.sign * objective < problem.sign * self.trace[-1][1]
-        if better and problem.is_feasible(solution):
-            self.solution, self.feasible = solution, True
-            self.trace.append((time.perf_counter() - self.started, objective))
-        self.energy = energy
-
-    def reached(self) -> str | None:
-        sign = self.problem.sign
-        for name, goal in self.goals.items():
-            if self.trace and goal is not None and sign * self.trace[-1][1] <= sign * goal:
-                return name
-        return None
-
-    def result(self, stopped_by: str, optics: dict[str, Number] | None) -> Result:
-        problem, solution = self.problem, self.solution
-        seconds = time.perf_counter() - self.started
-        objective, feasible = problem.objective(solution), problem.is_feasible(solution)
-        return Result(
-            objective, solution.tolist(), feasible, seconds, stopped_by, self.trace, optics
+    def bar(self) -> tqdm:
+        return tqdm(
+            total=100,
+            bar_format="{l_bar}{bar}| {elapsed}",
+            disable=None if self.progress is None else not self.progress,
+            leave=False,
+            delay=0.5,
         )
 
 
-def _search(
-    population: Population,
-    incumbent: _Incumbent,
-    method: str,
-    deadline: float,
-    sweeps: float,
-    progress: bool | None,
-) -> str:
+def _show(bar: tqdm, incumbent: Incumbent, share: float) -> None:
+    bar.set_description_str(f"best {incumbent.trace[-1][1]} " if incumbent.trace else "", False)
+    bar.update(min(100, 100 * share) - bar.n)
+
+
+def _on_the_computer(
+    population: Population, incumbent: Incumbent, method: str, limits: _Limits
+) -> Result:
+    population.advance(np.zeros(population.chains), 0)  # compiles, before the clock starts
+    incumbent.started = time.perf_counter()
+    try:
+        stopped_by = _search(population, incumbent, method, limits)
+    except KeyboardInterrupt:
+        stopped_by = "interrupt"
+    incumbent.update(population, _CREDITS[method])
+    if not incumbent.feasible:
+        incumbent.offer(population.spins()[0], _CREDITS[method])
+    return incumbent.result(incumbent.reached() or stopped_by)
+
+
+@torch.no_grad()
+def _through_light(search: LightSearch, incumbent: Incumbent, limits: _Limits) -> Result:
+    def spent() -> float:
+        return max(limits.spent(incumbent, search.population).values())
+
+    incumbent.started, reason = time.perf_counter(), None
+    rounds = search.rounds(incumbent, spent)
+    try:
+        with limits.bar() as bar:
+            while not reason:
+                reason = next(rounds) or incumbent.reached()
+                _show(bar, incumbent, search.progress(spent))
+    except KeyboardInterrupt:
+        reason = "interrupt"
+    except FramesSpent:
+        reason = "frames"
+    search.check(incumbent)
+    if reason == "spent":
+        shares = limits.spent(incumbent, search.population)
+        reason = next((name for name, share in shares.items() if share >= 1), "frames")
+    return incumbent.result(incumbent.reached() or reason, search.report(incumbent), search.readout)
+
+
+def _search(population: Population, incumbent: Incumbent, method: str, limits: _Limits) -> str:
     """Run rounds until something stops the search, and say what."""
     enough = _VISITS * 2.0 ** min(population.size, 200) / (population.chains * population.size)
-    limits = {"sweeps": sweeps, "exhausted": max(enough, 10 * _FIRST_SWEEPS)}
-    bar = tqdm(
-        total=100,
-        bar_format="{l_bar}{bar}| {elapsed}",
-        disable=None if progress is None else not progress,
-        leave=False,
-        delay=0.5,
-    )
+    sweeps = {"sweeps": limits.sweeps, "exhausted": max(enough, 10 * _FIRST_SWEEPS)}
+    deadline = incumbent.started + limits.seconds
     next_check, reason = 0.0, incumbent.reached()
-    rounds = _rounds(population, method, deadline, min(limits.values()))
-    with bar:
+    rounds = _rounds(population, method, deadline, min(sweeps.values()))
+    with limits.bar() as bar:
         while not reason:
             next(rounds)
             now = time.perf_counter()
             if now >= next_check:
-                incumbent.update(population)
+                incumbent.update(population, _CREDITS[method])
                 next_check = now + (time.perf_counter() - now) / _CHECKING_SHARE
-                share = max(
-                    (now - incumbent.started) / (deadline - incumbent.started),
-                    population.step / sweeps,
-                )
-                bar.set_description_str(
-                    f"best {incumbent.trace[-1][1]} " if incumbent.trace else "", False
-                )
-                bar.update(min(100, 100 * share) - bar.n)
-            spent = (name for name, limit in limits.items() if population.step >= limit)
+                _show(bar, incumbent, max(limits.spent(incumbent, population).values()))
+            spent = (name for name, limit in sweeps.items() if population.step >= limit)
             reason = incumbent.reached() or ("time_limit" if now >= deadline else next(spent, None))
     if not incumbent.reached():
         quench(population)
@@ -230,39 +240,19 @@ def _as_problem(problem: Any) -> Problem:
 
 
 def _check_arguments(
-    time_limit: float | None, seed: int, method: str, sweeps: int | None, chains: int | None
+    time_limit: float | None,
+    seed: int,
+    method: str,
+    budgets: dict[str, int | None],
+    chains: int | None,
 ) -> None:
-    if time_limit is None and sweeps is None:
-        raise ValueError("give a time_limit or a number of sweeps")
+    if time_limit is None and all(budget is None for budget in budgets.values()):
+        raise ValueError("give a time_limit, or a number of sweeps or of frames")
     if time_limit is not None and not time_limit > 0:
         raise ValueError(f"time_limit must be a positive number of seconds, got {time_limit}")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
     check_seed(seed)
-    for name, value in {"sweeps": sweeps, "chains": chains}.items():
+    for name, value in {**budgets, "chains": chains}.items():
         if value is not None:
             check_count(name, value)
-
-
-def _population(
-    problem: Problem,
-    chains: int | None,
-    seed: int,
-    optics: Bench | Settings | None,
-    rank: int | None,
-    device: str | torch.device,
-) -> tuple[Population, dict[str, Number]]:
-    """The chains, and what any conversion for the optics lost."""
-    model = problem.spin_model()
-    if optics is None:
-        return make_population(model, chains, seed, device), {}
-    if str(device) != "cpu":
-        raise ValueError("a search through the optics runs on the CPU only")
-    losses = {}
-    if isinstance(model, SparseHamiltonian):
-        components, error, bound = model.to_components(rank)
-        model = ConstrainedHamiltonian.unconstrained(components)
-        losses = {"truncation_relative_error": error, "truncation_energy_error_bound": bound}
-    elif rank is not None:
-        raise ValueError("rank is for Ising, QUBO and Max-Cut problems; this one has its own rank")
-    return OpticalPopulation(model, chains or _OPTICAL_CHAINS, seed, optics), losses

@@ -8,10 +8,12 @@ import torch
 from spimtorch.checks import check_count, check_not_negative, check_seed
 from spimtorch.data import SpinData
 from spimtorch.learning import learners
+from spimtorch.learning.linear import LinearHiddenMachine, LinearVisibleMachine
 from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine, bias_for_means
 from spimtorch.learning.optical import OpticalVisibleMachine
 from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
 from spimtorch.optics import SPIM
+from spimtorch.optics.linear_layer import LinearSPIM, build_readout, readout_name
 from spimtorch.sampling import Sampler
 from spimtorch.training.config import Config, ModelConfig
 
@@ -29,13 +31,20 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
     mean = data.train.sum(0, dtype=torch.int64) / len(data.train)
     bias = bias_for_means(mean)
     machine: Machine
+    readout, noise_seed = readout_name(config.readout or "best"), (seed + process) % 2**64
+    measured = config.optics is not None and _measures_chains(config, layout)
     if layout.hidden:
-        if config.optics is not None or not model.bias:
-            raise ValueError(
-                "a model with hidden spins has biases and is trained without optics; "
-                "run it through them with 'spimtorch evaluate MODEL optics=...'"
-            )
-        machine = HiddenMachine(_random_restricted(model, layout, bias, seed), layout)
+        if not model.bias:
+            raise ValueError("a model with hidden spins has biases; set model.bias=true")
+        restricted = _random_restricted(model, layout, bias, seed)
+        if config.optics is None:
+            machine = HiddenMachine(restricted, layout)
+        elif readout == "energy":
+            raise ValueError("hidden spins are trained with readout=linear or readout=pairs")
+        else:
+            size = max(layout.visible, layout.hidden if measured else 0)
+            meter = build_readout(readout, size, config.optics, noise_seed)
+            machine = LinearHiddenMachine(restricted, layout, meter, measured)
     else:
         draw = MulticomponentHamiltonian.random(
             layout.visible,
@@ -47,9 +56,13 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
         h = MulticomponentHamiltonian(draw.weights, draw.amplitudes, bias if model.bias else None)
         if config.optics is None:
             machine = VisibleMachine(h, layout)
+        elif readout == "energy":
+            machine = OpticalVisibleMachine(
+                SPIM(h, config.optics, seed=noise_seed), layout, measured
+            )
         else:
-            spim = SPIM(h, config.optics, seed=(seed + process) % 2**64)
-            machine = OpticalVisibleMachine(spim, layout, _measures_chains(config, layout))
+            spim = LinearSPIM(h, config.optics, readout=readout, seed=noise_seed)
+            machine = LinearVisibleMachine(spim, layout, measured)
     if model.centred and model.bias:
         machine.centre(mean)
     return machine
@@ -108,9 +121,17 @@ def _random_restricted(
             f"with hidden spins components come in pairs, so model.rank cannot be {model.rank}"
         )
     generator, pairs = torch.Generator().manual_seed(seed), model.rank // 2
+    spreads = torch.full((layout.visible + layout.hidden,), model.amplitude_std)
+    if model.label_std is not None:
+        spreads[layout.features : layout.visible] = check_not_negative(
+            "model.label_std", model.label_std
+        )
+    if model.hidden_std is not None:
+        spreads[layout.visible :] = check_not_negative("model.hidden_std", model.hidden_std)
     visible, hidden = (
-        model.amplitude_std * torch.randn(pairs, size, generator=generator)
-        for size in (layout.visible, layout.hidden)
+        part * torch.randn(pairs, len(part), generator=generator)
+        for part in spreads.split([layout.visible, layout.hidden])
     )
     weights = torch.full((pairs,), model.weight_std)
-    return RestrictedBoltzmannMachine(weights, visible, hidden, bias, torch.zeros(layout.hidden))
+    hidden_bias = torch.full((layout.hidden,), model.hidden_bias)
+    return RestrictedBoltzmannMachine(weights, visible, hidden, bias, hidden_bias)

@@ -47,6 +47,9 @@ class ModelConfig:
     categorical_label: bool
     weight_std: float
     amplitude_std: float
+    hidden_std: float | None = None
+    label_std: float | None = None
+    hidden_bias: float = 0.0
 
 
 @dataclass
@@ -88,6 +91,7 @@ class Config:
     early_stopping: StoppingConfig
     trainer: dict[str, Any] = field(default_factory=dict)
     optics: dict[str, Any] | None = None
+    readout: str | None = None
 
 
 def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = None) -> Config:

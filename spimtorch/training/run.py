@@ -17,6 +17,7 @@ from spimtorch.files import PathLike, write_json
 from spimtorch.learning.evaluation import ROWS_AT_ONCE, evaluate, machine_from
 from spimtorch.learning.learners import Learner
 from spimtorch.models import Layout, save
+from spimtorch.optics.linear_layer import readout_name
 from spimtorch.training.assembly import build_learner, build_machine
 from spimtorch.training.board import Board
 from spimtorch.training.callbacks import Reporter, Supervisor
@@ -40,6 +41,8 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
         k: str(Path(p).expanduser().resolve()) for k, p in places.items() if p
     }
     config = replace(config, data=replace(config.data, **absolute))
+    if config.optics is not None:
+        config = replace(config, readout=readout_name(config.readout or run.readout()))
     data = load_data(config.data)
     with quiet_lightning():
         launch(config.trainer, partial(_train_on_one_device, config, data, run))
@@ -136,13 +139,14 @@ def _write_results(
     model, best = supervisor.best_model(), supervisor.history[supervisor.best_index]
     save(model, run.model, {**layout.to_metadata(), "data": asdict(config.data)})
     write_json(run.history, supervisor.history)
-    scores = evaluate(
-        machine_from(model, layout, config.optics, config.seed), data.test, data.train
-    )
+    readout = config.readout or "best"
+    machine = machine_from(model, layout, config.optics, config.seed, readout=readout)
+    scores = evaluate(machine, data.test, data.train)
     metrics: dict[str, Any] = {f"test_{name}": value for name, value in scores.items()}
     if config.optics is not None:
         exact = evaluate(machine_from(model, layout), data.test)
         metrics |= {f"test_{name}_without_optics": value for name, value in exact.items()}
+        metrics["readout"] = readout
     metrics |= {f"val_{name}": best[name] for name in scores}
     metrics |= {"rank": model.rank, "effective_rank": best["effective_rank"], "seed": config.seed}
     metrics |= {"best_epoch": best["epoch"], "epochs": supervisor.history[-1]["epoch"]}

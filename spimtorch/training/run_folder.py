@@ -47,6 +47,12 @@ class RunFolder:
             changes = OmegaConf.from_dotlist([word.lstrip("+") for word in overrides or []])
             return typed(asdict(load_config()), self.saved_config(), changes)
 
+    def readout(self) -> str:
+        """The readout to go on with. A run whose config has no such key used the energy readout."""
+        if not (self.checkpoint.exists() and self.config.exists()):
+            return "best"
+        return self.saved_config().get("readout", "energy") or "best"
+
     def claim(self, config: Config) -> None:
         """Record the config and the versions, unless the folder holds another run."""
         if self.checkpoint.exists() or self.model.exists():
@@ -55,6 +61,8 @@ class RunFolder:
                     f"{self.path} holds a model but no config.yaml; use a new folder"
                 )
             saved, asked = flatten(self.saved_config()), flatten(asdict(config))
+            if config.optics is not None:
+                saved["readout"] = saved.get("readout", "energy")
             if (saved.get("optics", {}) is None) != (config.optics is None):
                 saved, asked = (
                     {"optics": "null" if config.optics else "set"},

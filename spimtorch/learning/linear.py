@@ -1,0 +1,102 @@
+"""Machines on a signed readout, which measure only what tells the candidates apart."""
+
+import torch
+from torch import Tensor
+
+from spimtorch.kernels.chains import Chains
+from spimtorch.learning.machines import HiddenMachine, VisibleMachine
+from spimtorch.models import Layout, RestrictedBoltzmannMachine
+from spimtorch.models.restricted import log_2cosh
+from spimtorch.optics.linear_layer import LinearSPIM
+from spimtorch.optics.readouts import Channel, Readout
+from spimtorch.sampling import Sampler
+from spimtorch.sampling.block_gibbs import block_gibbs
+
+_TYPICAL_CHAINS = 32
+
+
+class LinearVisibleMachine(VisibleMachine):
+    """Classifies from one product a class: the features' field on its label spin.
+
+    The couplings among the features and their bias are the same for every label, and so is the
+    mean of the fields, so none of them is shown. With fewer components than classes, the K
+    projections are measured instead. Pixel conditionals stay numerical.
+
+    Args:
+        measured_chains: also run the chains, and take the free energies, through `spim`.
+    """
+
+    def __init__(self, spim: LinearSPIM, layout: Layout, measured_chains: bool = False) -> None:
+        super().__init__(spim.hamiltonian, layout)
+        self.spim, self.measured_chains = spim, measured_chains
+        self.channel = Channel(spim.readout)
+
+    @property
+    def meter(self) -> Readout:
+        """The readout, with its accounts."""
+        return self.spim.readout
+
+    def prepare(self, spins: Tensor, step: int) -> None:
+        self.channel.expose(spins[:, : self.layout.features])
+
+    def free_energies(self, spins: Tensor) -> Tensor:
+        if not self.measured_chains:
+            return super().free_energies(spins)
+        self.spim.auto_expose(spins, validate=False)  # chains range further than the data
+        return self.spim(spins, validate=False)
+
+    def feature_fields(self, spins: Tensor, couplings: Tensor) -> Tensor:
+        features = self.layout.features
+        amplitudes, shown = self.model.amplitudes[:, :features], spins[:, :features]
+        couplings = couplings - couplings.mean(0)
+        if len(amplitudes) < len(couplings):
+            return self.channel(amplitudes, shown).to(couplings) @ couplings.T
+        return self.channel(couplings @ amplitudes, shown).to(couplings)
+
+    def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
+        return sampler.step(self.spim if self.measured_chains else self.model, chains, sweeps)
+
+
+class LinearHiddenMachine(HiddenMachine):
+    """Classifies from the R = K / 2 products a_r·v. The hidden spins stay in the computer.
+
+    Args:
+        meter: a readout for the visible spins and, with `measured_chains`, for the hidden ones.
+        measured_chains: also measure both layers' projections in the chains and free energies.
+    """
+
+    def __init__(
+        self,
+        model: RestrictedBoltzmannMachine,
+        layout: Layout,
+        meter: Readout,
+        measured_chains: bool = False,
+    ) -> None:
+        super().__init__(model, layout)
+        self.meter, self.measured_chains = meter.placed(model.weights), measured_chains
+        self.channel = Channel(meter)
+
+    def prepare(self, spins: Tensor, step: int) -> None:
+        self.channel.expose(spins[:, : self.layout.features])
+
+    def feature_projections(self, spins: Tensor) -> Tensor:
+        features = self.layout.features
+        amplitudes = self.model.visible_amplitudes[:, :features]
+        return self.channel(amplitudes, spins[:, :features]).to(amplitudes)
+
+    def free_energies(self, spins: Tensor) -> Tensor:
+        if not self.measured_chains:
+            return super().free_energies(spins)
+        model = self.model
+        rows = torch.cat([model.visible_amplitudes, model.visible_bias[None]])
+        products = self._project(rows, spins)
+        return -products[:, -1] - log_2cosh(model.hidden_fields(products[:, :-1])).sum(-1)
+
+    def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
+        if not self.measured_chains:
+            return super().advance(sampler, chains, sweeps)
+        return block_gibbs(self.model, chains, sweeps, sampler.moves.one_hot, self._project)
+
+    def _project(self, rows: Tensor, spins: Tensor) -> Tensor:
+        typical = spins[:: max(1, len(spins) // _TYPICAL_CHAINS)]
+        return self.meter.read(rows, spins, self.meter.calibrate(rows, typical)).to(rows)

@@ -1,0 +1,52 @@
+"""Local fields, measured a frame each by showing the rows of J."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from spimtorch.optics.readouts import Gauge, Readout
+
+Rows = Callable[[list[int]], Tensor]
+"""The rows [len(spins), N] of J for some spins. J itself is never built."""
+
+
+class LocalFields:
+    """f_i = Σ_{j≠i} J_ij σ_j + b_i for one run of some chains. The light forms the sum.
+
+    What no flip can change is not measured, and so adds no noise: the computer adds b_i, and the
+    field of the `held` spins, which it works out once. Each row is exposed for its whole range,
+    so no state can saturate it.
+
+    Args:
+        held: a mask [N] of the spins that are clamped in every chain.
+    """
+
+    def __init__(
+        self, readout: Readout, rows: Rows, bias: Tensor, held: Tensor | None = None
+    ) -> None:
+        self.readout, self.rows, self.bias = readout, rows, bias
+        self.held = torch.zeros_like(bias, dtype=torch.bool) if held is None else held
+        self._known: dict[tuple[int, ...], tuple[Gauge, Tensor, Tensor]] = {}
+
+    def read(self, sites: list[int], spins: Tensor, apart: bool = False) -> tuple[Tensor, Tensor]:
+        """The fields [chains, len(sites)], and the couplings among the sites, without a diagonal.
+
+        Args:
+            apart: leave the sites' own spins out of the fields, as for a one-hot group.
+        """
+        rows = self.rows(sites).to(self.bias)
+        among = rows[:, sites].fill_diagonal_(0)
+        rows[:, sites] = 0 if apart else among
+        shown = rows * ~self.held
+        if (key := tuple(sites)) not in self._known:
+            constant = self.bias[sites] + spins[:, self.held] @ rows[:, self.held].T
+            self._known[key] = self.readout.calibrate(shown), constant, shown.any(1)
+        gauge, constant, lit = self._known[key]
+        return self.readout.read(shown, spins, gauge) * lit + constant, among
+
+    def quality(self) -> tuple[Tensor, Tensor]:
+        """`Gauge.error` and `Gauge.informative` of the rows so far, without the dark ones."""
+        known = [(g.error[lit], g.informative[lit]) for g, _, lit in self._known.values()]
+        errors, informative = zip((self.bias[:0], self.held[:0]), *known, strict=True)
+        return torch.cat(errors), torch.cat(informative)

@@ -1,0 +1,130 @@
+"""A Hamiltonian on a signed readout, and the choice among the readouts."""
+
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import check_spins
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import working_precision
+from spimtorch.optics.bench import Bench
+from spimtorch.optics.fields import LocalFields
+from spimtorch.optics.layer import SPIM, check_hamiltonian
+from spimtorch.optics.meter import Budget
+from spimtorch.optics.presets import Settings
+from spimtorch.optics.readouts import Channel, LinearReadout, PairReadout, Readout
+
+READOUTS = ("best", "linear", "pairs", "energy")
+_SIGNED: dict[str, type[LinearReadout | PairReadout]] = {
+    "linear": LinearReadout,
+    "pairs": PairReadout,
+}
+_ROWS_AT_ONCE = 256
+
+
+class LinearSPIM(nn.Module):
+    """A Hamiltonian whose projections and local fields are measured with their signs.
+
+    `sample` decides each flip on it from one measured field, where `SPIM` needs all K frames.
+    The layer shares the Hamiltonian's parameters, and calibrates itself whenever they change.
+
+    Args:
+        bench, seed, repeats: as for `Readout`.
+        readout: "linear" or "pairs".
+    """
+
+    def __init__(
+        self,
+        hamiltonian: MulticomponentHamiltonian,
+        bench: Bench | Settings = "ideal",
+        *,
+        readout: str = "linear",
+        seed: int = 0,
+        repeats: int = 1,
+    ) -> None:
+        super().__init__()
+        check_hamiltonian(hamiltonian)
+        self.hamiltonian = hamiltonian
+        self.readout = build_readout(readout, hamiltonian.num_spins, bench, seed, repeats)
+        self._channel = Channel(self.readout.placed(hamiltonian.amplitudes))
+
+    @property
+    def num_spins(self) -> int:
+        """N."""
+        return self.hamiltonian.num_spins
+
+    @property
+    def budget(self) -> Budget:
+        """The cost of the measurements. `readout` has the other accounts."""
+        return self.readout.budget
+
+    def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
+        """Energies [...] of spins [..., N], from K measured projections, and b·σ as one more."""
+        h, products = self.hamiltonian, self._products(spins, validate)
+        squares = products[..., : h.rank].square() @ working_precision(h.weights)
+        return h.offset - squares / 2 - products[..., h.rank :].sum(-1)
+
+    def projections(self, spins: Tensor, *, validate: bool = True) -> Tensor:
+        """The measured m_k = ξ_k·σ, shape [..., K]."""
+        return self._products(spins, validate)[..., : self.hamiltonian.rank]
+
+    @torch.no_grad()
+    def local_fields(self, spins: Tensor) -> Tensor:
+        """The measured f_i, shape [..., N]; one product each."""
+        check_spins(spins, self.num_spins)
+        fields, sites = self.fields(), list(range(self.num_spins))
+        states = spins.reshape(-1, self.num_spins).to(fields.bias)
+        blocks = (sites[start : start + _ROWS_AT_ONCE] for start in sites[::_ROWS_AT_ONCE])
+        return torch.cat([fields.read(block, states)[0] for block in blocks], 1).view(spins.shape)
+
+    def fields(self, held: Tensor | None = None) -> LocalFields:
+        """What a sampler reads its fields from, for the parameters as they are now."""
+        h = self.hamiltonian
+        weights, amplitudes = (working_precision(x.detach()) for x in (h.weights, h.amplitudes))
+        bias = torch.zeros_like(amplitudes[0]) if h.bias is None else h.bias.detach().to(weights)
+        return LocalFields(
+            self.readout, lambda sites: (amplitudes[:, sites].T * weights) @ amplitudes, bias, held
+        )
+
+    def auto_expose(self, spins: Tensor, *, validate: bool = True) -> None:
+        """Expose and calibrate the projections for states like these, which cuts the noise."""
+        if validate:
+            check_spins(spins, self.num_spins)
+        self._channel.expose(spins.reshape(-1, self.num_spins))
+
+    def _products(self, spins: Tensor, validate: bool) -> Tensor:
+        if validate:
+            check_spins(spins, self.num_spins)
+        h = self.hamiltonian
+        rows = h.amplitudes if h.bias is None else torch.cat([h.amplitudes, h.bias[None]])
+        products = self._channel(rows, spins.reshape(-1, self.num_spins))
+        return products.view(*spins.shape[:-1], len(rows))
+
+
+def optical_layer(
+    hamiltonian: MulticomponentHamiltonian,
+    bench: Bench | Settings = "ideal",
+    readout: str = "best",
+    *,
+    seed: int = 0,
+    repeats: int = 1,
+) -> SPIM | LinearSPIM:
+    """The layer for a readout ("best", "linear", "pairs" or "energy"), which exposes itself."""
+    if readout_name(readout) == "energy":
+        return SPIM(hamiltonian, bench, seed=seed, repeats=repeats, self_exposing=True)
+    return LinearSPIM(hamiltonian, bench, readout=readout, seed=seed, repeats=repeats)
+
+
+def readout_name(name: str) -> str:
+    """A checked name. "best" is the linear readout, which needs the fewest frames."""
+    if name not in READOUTS:
+        raise ValueError(f"readout must be one of {', '.join(READOUTS)}; got {name!r}")
+    return "linear" if name == "best" else name
+
+
+def build_readout(
+    name: str, size: int, bench: Bench | Settings, seed: int = 0, repeats: int = 1
+) -> Readout:
+    """The signed readout called `name`."""
+    if readout_name(name) not in _SIGNED:
+        raise ValueError("the energy readout gives no signs; it is SPIM(hamiltonian, bench)")
+    return _SIGNED[readout_name(name)](size, bench, seed=seed, repeats=repeats)

@@ -1,0 +1,161 @@
+"""A bench with its accounts: frames, seconds, light and saturation."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import check_count
+from spimtorch.optics.bench import Bench, Patterns
+from spimtorch.optics.calibration import SATURATED
+from spimtorch.optics.emulator import Emulator
+
+_PIXELS_A_CAPTURE = 2**21  # states go to the bench in chunks of about this many camera pixels
+
+
+class Budget(NamedTuple):
+    """Frames used, and the seconds that they and SLM1's settling take on the bench."""
+
+    frames: int
+    seconds: float
+
+
+class OpticsWarning(UserWarning):
+    """Readings are not to be trusted: frames saturate, or noise hides the signal."""
+
+
+class FramesSpent(Exception):
+    """The next capture would pass a meter's `frame_limit`."""
+
+
+class Meter(nn.Module):
+    """What every readout has in common: it shows patterns to a bench, and counts the cost.
+
+    Attributes:
+        repeats: each frame is taken this many times, and averaged.
+        frames_used: frames of measurement. Setting it to zero starts all the accounts anew.
+        calibration_frames: frames spent on exposures, gains and offsets, which are counted apart.
+        saturated_frames: of `frames_used`, those with a pixel clipped at full scale.
+        frame_limit: the two kinds of frames together never pass it; `FramesSpent` is raised.
+    """
+
+    def __init__(self, bench: Bench, repeats: int = 1) -> None:
+        super().__init__()
+        if not isinstance(bench, Bench):
+            raise TypeError("a bench needs capture, reference_frame and frame_rate_hz")
+        self.bench: Bench = bench
+        self.repeats = check_count("repeats", repeats)
+        self.frame_limit: float = math.inf
+        self.frames_used = 0
+        self._on_slm1: Tensor | None = None
+        self._warned: set[str] = set()
+
+    @property
+    def frames_used(self) -> int:
+        return self._frames
+
+    @frames_used.setter
+    def frames_used(self, count: int) -> None:
+        self._frames = count
+        if not count:
+            self.calibration_frames = self.saturated_frames = self._pattern_changes = 0
+            self._light = 0.0
+
+    @property
+    def budget(self) -> Budget:
+        """The cost of all measurements since `frames_used` was last zero, without calibration.
+
+        SLM1 settles once for each change of its pattern. A batch of states is shown under one
+        pattern before the next, so it shares that wait.
+        """
+        settling = self._pattern_changes * getattr(self.bench, "settling_s", 0.0)
+        return Budget(self.frames_used, self.frames_used / self.bench.frame_rate_hz + settling)
+
+    @property
+    def photons(self) -> float | None:
+        """Photoelectrons that an emulator's detector region has recorded in `frames_used`."""
+        if not isinstance(self.bench, Emulator):
+            return None
+        return self._light * float(self.bench.camera.full_well_e.detach())
+
+    def reference_frame(self, like: Tensor) -> Tensor:
+        """The bench's reference frame, in the dtype and on the device of `like`."""
+        return _as_tensor(self.bench.reference_frame(), like)
+
+    def measure(
+        self,
+        patterns: Patterns,
+        reference: Tensor,
+        reduce: Callable[[Tensor], Tensor],
+        watched: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """`reduce` of the frames [B, K, height, width], and how many of the B clipped, [K].
+
+        Args:
+            watched: a mask [K or 1, height, width] of the pixels that the readings depend on.
+                None marks the frames as calibration.
+        """
+        frames_a_state = len(patterns.amplitudes)
+        cost = len(patterns.spins) * frames_a_state * self.repeats
+        if self.frames_used + self.calibration_frames + cost > self.frame_limit:
+            raise FramesSpent
+        states = max(1, _PIXELS_A_CAPTURE // (frames_a_state * reference.numel() * self.repeats))
+        results = [reduce(reference.new_zeros(0, frames_a_state, *reference.shape))]
+        clipped = reference.new_zeros(frames_a_state)
+        for spins in patterns.spins.split(states) if cost else ():
+            repeated = spins if self.repeats == 1 else spins.repeat(self.repeats, 1)
+            frames = _as_tensor(self.bench.capture(replace(patterns, spins=repeated)), reference)
+            expected = [len(repeated), frames_a_state, *reference.shape]
+            if list(frames.shape) != expected:
+                raise ValueError(f"the bench returned frames {list(frames.shape)}, not {expected}")
+            if watched is None:
+                self.calibration_frames += len(repeated) * frames_a_state
+            else:
+                self.count(patterns, frames)
+                if not isinstance(self.bench, Emulator) or self.bench.camera.saturation:
+                    peaks = (frames.detach() * watched).amax((-2, -1))
+                    clipped += ((peaks >= SATURATED) & (peaks <= 1)).sum(0)
+            if self.repeats > 1:
+                frames = frames.unflatten(0, (self.repeats, -1)).mean(0)
+            results.append(reduce(frames))
+        return torch.cat(results), clipped
+
+    def count(self, patterns: Patterns, frames: Tensor) -> None:
+        """Enter captured frames [B, K, height, width] in the accounts."""
+        self._frames += frames.shape[:2].numel()
+        if frames.is_meta:
+            return
+        shown = patterns.amplitudes.detach().abs()
+        last = self._on_slm1
+        kept = last is not None and torch.equal(last.to(shown), shown[0])
+        self._pattern_changes += (not kept) + int((shown[1:] != shown[:-1]).any(1).sum())
+        self._on_slm1 = shown[-1]
+        self._light += float(frames.detach().sum())
+
+    def report_saturation(self, clipped: Tensor, tolerated: float = 0.0) -> None:
+        """Count clipped frames, and warn if there are more than `tolerated`."""
+        count = 0 if clipped.is_meta else int(clipped.sum())
+        self.saturated_frames += count
+        if count > tolerated:
+            self.warn_once(
+                "frames saturate the camera, so their readings are too small. "
+                "Set the exposures on states like these, with auto_expose"
+            )
+
+    def warn_once(self, message: str) -> None:
+        """Give an `OpticsWarning`, unless this meter has already given it."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, OpticsWarning, stacklevel=2)
+
+
+def _as_tensor(frames: Tensor | np.ndarray, like: Tensor) -> Tensor:
+    """Camera drivers return NumPy arrays, often flipped views."""
+    if not isinstance(frames, Tensor):
+        frames = torch.from_numpy(np.array(frames, np.float64))
+    return frames.to(like)

@@ -1,0 +1,312 @@
+"""Signed readouts: the products row·σ, with their sign, from frames of intensity.
+
+Around the spins, a patch of spare macropixels adds a known amplitude to the zero order. It cancels
+the middle of the range of interest, so the camera's whole scale serves that range.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from spimtorch.checks import check_count
+from spimtorch.models.hamiltonian import working_precision
+from spimtorch.optics.bench import Bench, Patterns
+from spimtorch.optics.calibration import Calibration
+from spimtorch.optics.emulator import Emulator
+from spimtorch.optics.meter import Meter
+from spimtorch.optics.presets import Settings, build_emulator
+
+PROBES = 16  # states that a fit needs at least
+_EXPOSURE_PASSES, _EXPOSURE_STATES = 3, 8
+_WINDOW_IN_SPREADS, _WINDOW_IN_EXTREMES = 5.0, 1.25
+_TOP = 0.92  # the amplitude at the window's edge, as a share of full scale
+_TOLERATED_CLIPPING = 1e-3  # a window from typical states must miss a few outliers
+# Half a turn lies midway between two levels of a modulator with 2^bits of them. Rounding up and
+# down in turn lets the errors cancel; rounding one way would add up to light in quadrature.
+_DITHER_RAD = 1e-5
+
+
+class Window(NamedTuple):
+    """The range centre ± half_width that each row's frames are exposed for; each is [R].
+
+    `shift` is what the bench was found to add to the product, which the patch takes off.
+    """
+
+    centre: Tensor
+    half_width: Tensor
+    shift: Tensor
+
+
+class Gauge(NamedTuple):
+    """A window, and the fit product ≈ gain · raw + offset within it; each is [R].
+
+    Attributes:
+        on_spot: whether the brightest pixel alone fitted better than the detector region's sum.
+        error: the rms misfit, which is the uncertainty of one reading.
+        informative: whether the readings follow the products, more closely than random states
+            differ. False for a dark bench.
+        shift: the `Window.shift` that the fit suggests for a window nearby.
+    """
+
+    window: Window
+    on_spot: Tensor
+    gain: Tensor
+    offset: Tensor
+    error: Tensor
+    informative: Tensor
+    shift: Tensor
+
+
+class Readout(Meter, ABC):
+    """Measures rows [R, n] times spins [B, n], for n up to `size`, on any bench.
+
+    Args:
+        bench: a preset, a YAML file, a mapping of settings, or a `Bench`. One that states its
+            `macropixels` gives the patch those beyond `size`; an emulator without any is resized.
+        seed: for the noise of an emulator built here.
+        repeats: take each frame this many times, and average.
+    """
+
+    name: str
+    frames_a_product: int
+
+    def __init__(
+        self, size: int, bench: Bench | Settings = "ideal", *, seed: int = 0, repeats: int = 1
+    ) -> None:
+        size = check_count("size", size)
+        wanted = size + max(min(size + 4, 128), size // 6)
+        if isinstance(bench, str | Mapping):
+            bench = build_emulator(wanted, bench, seed)
+        elif isinstance(bench, Emulator) and bench.macropixels < size + (wanted - size) // 4:
+            bench = bench.resized(wanted)
+        super().__init__(bench, repeats)
+        self.size, self.macropixels = size, getattr(bench, "macropixels", wanted)
+        if self.macropixels <= size:
+            raise ValueError(
+                f"the {self.name} readout needs spare macropixels beside {size} spins, ideally "
+                f"{wanted - size}, but the bench has {self.macropixels} in all"
+            )
+        self.correction: tuple[Tensor, Tensor] | None = None
+
+    @abstractmethod
+    def levels(self) -> tuple[list[float], float]:
+        """What the patch adds to product - centre in each frame, and the largest amplitude that
+        results inside the window; both in half widths."""
+
+    @abstractmethod
+    def decode(self, intensities: Tensor) -> Tensor:
+        """(product - centre) / half_width [...], from squared amplitudes [..., frames]."""
+
+    def placed(self, like: Tensor) -> "Readout":
+        """This readout, with an emulator moved to the device and precision of `like`."""
+        if isinstance(self.bench, nn.Module):
+            self.bench.to(like.device, working_precision(like).dtype)
+        return self
+
+    def precompensate(self, calibration: Calibration) -> None:
+        """From now on, divide the patterns by each macropixel's fitted complex response."""
+        correction = calibration.correction()
+        if len(correction[0]) != self.macropixels:
+            raise ValueError(
+                f"the calibration is for {len(correction[0])} macropixels, not {self.macropixels}"
+            )
+        self.correction = correction
+
+    def calibrate(self, rows: Tensor, typical: Tensor | None = None) -> Gauge:
+        """Set the exposures and fit a gain and an offset a row, in `calibration_frames`.
+
+        Args:
+            typical: at least 16 states like those to be read; no labels are needed. Without
+                them the window spans every possible product, which is safe but noisier.
+        """
+        rows = working_precision(rows)
+        extent = _extent(rows)
+        zeros = torch.zeros_like(extent)
+        if typical is None or len(typical) < PROBES:
+            # A sign only flips a spin, so magnitudes show the bench the same patterns, and states
+            # from mostly -1 to mostly +1 then sweep all the rows over their ranges at once.
+            probes = _graded_states(rows.shape[1]).to(rows)
+            return self.fit(rows.abs(), probes, Window(zeros, extent, zeros))
+        typical = typical.to(rows)
+        products = typical @ rows.detach().T
+        centre = products.mean(0)
+        widest = extent + centre.abs()
+        narrow = torch.maximum(
+            _WINDOW_IN_SPREADS * products.std(0),
+            _WINDOW_IN_EXTREMES * (products - centre).abs().amax(0),
+        ).clamp(widest / rows.shape[1], widest)
+        shift = zeros
+        for step in range(_EXPOSURE_PASSES):  # close in, so that stray light is found unclipped
+            window = Window(centre, widest * (narrow / widest) ** (step / _EXPOSURE_PASSES), shift)
+            shift = self.fit(rows.detach(), typical[:_EXPOSURE_STATES], window).shift
+        return self.fit(rows, typical, Window(centre, narrow, shift))
+
+    def fit(self, rows: Tensor, states: Tensor, window: Window) -> Gauge:
+        """Least squares, from the raw readings of `states` to their exact products."""
+        exact = (states @ rows.T - window.centre) / window.half_width
+        raw = self._raw(rows, states, window)
+        wanted, seen = exact - exact.mean(0), raw - raw.mean(1, keepdim=True)
+        gains = ((seen * wanted).mean(1) + 1e-12) / (seen.square().mean(1) + 1e-12)
+        misfits = (wanted - gains[:, None] * seen).detach().square().mean(1)
+        on_spot = misfits[1] < misfits[0]
+        gain, misfit, mean = (
+            torch.where(on_spot, x[1], x[0]) for x in (gains, misfits, raw.mean(1))
+        )
+        error = (misfit * len(states) / (len(states) - 2)).sqrt() * window.half_width
+        informative = (2 * misfit < wanted.square().mean(0)) & (error < rows.norm(dim=1))
+        shift = window.shift + (raw[1] - exact).detach().mean(0) * window.half_width
+        shift = shift.clamp(-_extent(rows), _extent(rows))
+        return Gauge(window, on_spot, gain, exact.mean(0) - gain * mean, error, informative, shift)
+
+    def read(self, rows: Tensor, spins: Tensor, gauge: Gauge) -> Tensor:
+        """The measured products [B, R], differentiable in `rows`."""
+        rows = working_precision(rows)
+        region, spot = self._raw(rows, spins.to(rows), gauge.window, gauge.on_spot)
+        fitted = gauge.gain * torch.where(gauge.on_spot, spot, region) + gauge.offset
+        return gauge.window.centre + gauge.window.half_width * fitted
+
+    def _raw(
+        self, rows: Tensor, spins: Tensor, window: Window, on_spot: Tensor | None = None
+    ) -> Tensor:
+        """Decoded readings [2, B, R]: of the detector region, and of its brightest pixel.
+
+        `on_spot` tells which of the two each row will use; without it, this is calibration.
+        """
+        reference = self.reference_frame(rows)
+        pixels = reference.flatten()
+        spot = (torch.arange(len(pixels), device=rows.device) == pixels.argmax()).to(rows)
+        weights = torch.stack([torch.ones_like(spot) / pixels.sum(), spot / pixels.max()], dim=1)
+        brightest = self.levels()[1] / _TOP
+        watched = None
+        if on_spot is not None:
+            everywhere = ~on_spot.repeat_interleave(self.frames_a_product)
+            watched = everywhere[:, None, None] | (spot > 0).view_as(reference)
+        shares, clipped = self.measure(
+            self._patterns(rows, spins, window, brightest),
+            reference,
+            lambda frames: frames.flatten(2) @ weights,
+            watched,
+        )
+        if watched is not None:
+            self.report_saturation(clipped, _TOLERATED_CLIPPING * shares[..., 0].numel())
+        intensities = shares.permute(2, 0, 1).unflatten(2, (len(rows), -1)) * brightest**2
+        return self.decode(intensities)
+
+    def _patterns(self, rows: Tensor, spins: Tensor, window: Window, brightest: float) -> Patterns:
+        """Half of the patch, the spins, dark macropixels up to `size`, and the other half.
+
+        The patch is lit from both halves in turn. Its light then is in phase with the spins' all
+        over the detector region, and not just in the middle.
+        """
+        if spins.shape[1] != rows.shape[1] or rows.shape[1] > self.size:
+            raise ValueError(
+                f"rows and spins must have the same length, at most {self.size}; "
+                f"got {rows.shape[1]} and {spins.shape[1]}"
+            )
+        patch, frames = self.macropixels - self.size, self.frames_a_product
+        half_width = window.half_width[:, None]
+        added = half_width * rows.new_tensor(self.levels()[0])
+        added = added - (window.centre + window.shift)[:, None]
+        # One scale for the frames of a row, so that SLM1 rounds its amplitudes alike in them.
+        scales = torch.maximum(rows.detach().abs().amax(1), added.abs().amax(1) / patch)[:, None]
+        places = torch.arange(self.macropixels, device=rows.device)
+        lit = ((added.abs() / scales).reshape(-1, 1) - places[:patch]).clamp(0, 1)
+        lit = lit * added.sign().reshape(-1, 1)
+        shown = functional.pad(rows / scales, (0, self.size - rows.shape[1]))
+        amplitudes = torch.cat(
+            [lit[:, 1::2].flip(1), shown.repeat_interleave(frames, 0), lit[:, ::2]], dim=1
+        )
+        exposures = (self.macropixels * scales / (brightest * half_width)).square()
+        exposures = exposures.expand(-1, frames).flatten()
+        if self.correction is None:
+            down = math.pi + _DITHER_RAD * (2 * (places % 2) - 1).to(rows)
+            phases = torch.stack([torch.zeros_like(down), down])[:, None]
+        else:
+            gains, phases = (x.to(rows) for x in self.correction)
+            amplitudes, exposures = amplitudes * gains / gains.max(), exposures * gains.max() ** 2
+        after = self.macropixels - patch // 2 - spins.shape[1]
+        spins = functional.pad(spins, (patch // 2, after), value=1.0)
+        return Patterns(amplitudes, spins, exposures, phases)
+
+
+class LinearReadout(Readout):
+    """One frame a product: the patch is a local oscillator L, and row·σ = √I - L.
+
+    The bench then is a matrix-vector multiplier, and no longer evaluates an Ising energy.
+    """
+
+    name, frames_a_product = "linear", 1
+    _OSCILLATOR = 1.2  # above 1, so that the amplitude stays clear of zero, where its sign is lost
+
+    def levels(self) -> tuple[list[float], float]:
+        return [self._OSCILLATOR], self._OSCILLATOR + 1
+
+    def decode(self, intensities: Tensor) -> Tensor:
+        return intensities[..., 0].clamp(min=1e-4).sqrt() - self._OSCILLATOR
+
+
+class PairReadout(Readout):
+    """Two frames a product, still in Ising form: (m + s τ)² - (m - s τ)² = 4 s τ m.
+
+    They are a pair of components with opposite weights, which couples m = row·σ to one more spin τ
+    of amplitude s on the patch. The computer only weights the intensities and adds them.
+    """
+
+    name, frames_a_product = "pairs", 2
+    _AMPLITUDE = 0.5
+
+    def levels(self) -> tuple[list[float], float]:
+        return [self._AMPLITUDE, -self._AMPLITUDE], self._AMPLITUDE + 1
+
+    def decode(self, intensities: Tensor) -> Tensor:
+        return (intensities[..., 0] - intensities[..., 1]) / (4 * self._AMPLITUDE)
+
+
+class Channel:
+    """Reads rows that may change between calls, as in training, and calibrates when they have."""
+
+    def __init__(self, readout: Readout) -> None:
+        self.readout = readout
+        self.expose(None)
+
+    def expose(self, typical: Tensor | None) -> None:
+        """Calibrate on these states from now on."""
+        self.typical = typical
+        self._known: tuple[Tensor, Gauge] | None = None
+
+    def __call__(self, rows: Tensor, spins: Tensor) -> Tensor:
+        """The measured products [B, R]."""
+        if rows.is_meta or (torch.is_grad_enabled() and rows.requires_grad):
+            # The fit is part of the graph: it takes back whatever a step adds to every reading.
+            return self.readout.read(rows, spins, self.readout.calibrate(rows, self.typical))
+        if self._known is None or not torch.equal(self._known[0].to(rows), rows):
+            gauge = self.readout.calibrate(rows, self.typical)
+            self._known = rows.detach().clone(), gauge
+            warn_if_dark(self.readout, gauge.informative[rows.any(1)])
+        return self.readout.read(rows, spins, self._known[1])
+
+
+def warn_if_dark(meter: Meter, informative: Tensor) -> bool:
+    """Whether noise hides most of the rows, with a warning if so."""
+    dark = 2 * int(informative.sum()) < len(informative)
+    if dark:
+        meter.warn_once("noise hides the signal on this bench: its readings are close to guesses")
+    return dark
+
+
+def _extent(rows: Tensor) -> Tensor:
+    """The largest possible |row·σ|, or 1 for a dark row."""
+    extent = rows.detach().abs().sum(1)
+    return torch.where(extent > 0, extent, 1)
+
+
+def _graded_states(size: int) -> Tensor:
+    """States [PROBES, size] in which the share of +1 rises evenly."""
+    draws = torch.rand(PROBES, size, generator=torch.Generator().manual_seed(0))
+    shares = torch.linspace(0, 1, PROBES)[:, None]
+    return torch.where(draws < shares, 1.0, -1.0)

@@ -1,0 +1,65 @@
+"""The one-frame rule: each flip is decided from one measured local field."""
+
+import torch
+from torch import Tensor
+
+from spimtorch.kernels.backend import Backend
+from spimtorch.kernels.chains import Chains, write_one_hot
+from spimtorch.kernels.moves import Moves
+from spimtorch.kernels.noise import Noise
+from spimtorch.kernels.portable import block_changes
+from spimtorch.optics.fields import LocalFields
+from spimtorch.optics.linear_layer import LinearSPIM
+
+_BLOCKS, _LARGEST_BLOCK = 32, 32
+_TOLERATED_ERROR = 0.25  # of a field, in temperatures: the samples are then about 5% too hot
+
+
+def sweep_fields(
+    fields: LocalFields, state: Tensor, free: Tensor, temperature: Tensor, noise: Noise, rule: str
+) -> None:
+    """Visit the `free` spins ([1, N] or [chains, N]) of `state` in order, in place.
+
+    To save calls, up to N / 32 fields are captured together. The computer then corrects each for
+    the spins of that block that have just flipped, so the result is that of spin by spin.
+    """
+    sites = free.any(0).nonzero().flatten().tolist()
+    length = max(1, min(len(sites) // _BLOCKS, _LARGEST_BLOCK))
+    for start in range(0, len(sites), length):
+        block = sites[start : start + length]
+        (measured, among), spins = fields.read(block, state), state[:, block]
+        threshold = noise.flip_thresholds(rule, *spins.shape) * (temperature[:, None] / 2)
+        margin = (threshold - spins * measured).masked_fill_(~free[:, block], -torch.inf)
+        state[:, block] = spins + block_changes(spins, margin, among)
+
+
+class OneFrameBackend(Backend):
+    """Heat-bath and Metropolis on a `LinearSPIM`. A one-hot group costs a field a member."""
+
+    def __init__(self, energy: LinearSPIM, chains: Chains, moves: Moves) -> None:
+        super().__init__(energy, chains, moves)
+        self.fields = energy.fields(None if chains.clamped is None else chains.clamped.all(0))
+        self.state = chains.spins.to(self.fields.bias, copy=True)
+        self.free = moves.free_spins(chains)
+        self.hottest = 0.0
+
+    def advance(self, temperatures: Tensor, step: int, refresh: bool) -> None:
+        for sweep, temperature in enumerate(temperatures):
+            noise = Noise(self.chains.seed, self.chains.first_chain, step + sweep, self.state)
+            sweep_fields(self.fields, self.state, self.free, temperature, noise, self.moves.rule)
+            for members in map(list, self.moves.one_hot):
+                if not self.fields.held[members].all():
+                    outside, among = self.fields.read(members, self.state, apart=True)
+                    scores = 2 * (outside - among.sum(1))
+                    scores += temperature[:, None] * noise.gumbel(*scores.shape)
+                    write_one_hot(self.state, scores, self.chains, members)
+        self.hottest = max(self.hottest, float(temperatures.max()))
+        error = self.fields.quality()[0].square().mean().sqrt()
+        if error > _TOLERATED_ERROR * self.hottest > 0:
+            self.fields.readout.warn_once(
+                "the noise of the measured fields is more than a quarter of the temperature, so "
+                "the samples are too hot. More repeats of each frame lower it"
+            )
+
+    def spins(self) -> Tensor:
+        return self.state.to(self.chains.spins.dtype, copy=True)

@@ -1,0 +1,83 @@
+"""Searching by the one-frame rule: heat bath on measured local fields."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.kernels.noise import Noise
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.optics import Readout
+from spimtorch.optics.fields import LocalFields, Rows
+from spimtorch.sampling.one_frame import sweep_fields
+from spimtorch.search.measured import MeasuredPopulation
+from spimtorch.search.population import Round
+
+# Of a field's spread over random states, which is where a spin glass orders.
+_HOT, _COLD = 0.6, 0.1
+_ROWS_AT_ONCE = 64
+
+
+class FieldPopulation(MeasuredPopulation):
+    """For explicit couplings and unconstrained components. Its shortlist is the final states.
+
+    Args:
+        with_energies: measure all the fields again after each round, as tempering needs.
+    """
+
+    def __init__(
+        self,
+        model: SparseHamiltonian | ConstrainedHamiltonian,
+        chains: int,
+        seed: int,
+        readout: Readout,
+        with_energies: bool = False,
+    ) -> None:
+        rows, squares = _couplings(model)
+        spreads = np.sqrt(squares + np.square(model.bias))
+        low, high = np.quantile(spreads[spreads > 0], [0.1, 0.9]) if spreads.any() else (1, 1)
+        super().__init__(chains, model.num_spins, seed, float(high), sweeps_a_round=1)
+        self.temperatures = _HOT * float(high), _COLD * float(low)
+        self.meter, self.products, self.with_energies = readout, self.size, with_energies
+        self.fields = LocalFields(readout, rows, torch.from_numpy(model.bias))
+        self.state = self.random_spins(chains).double()
+
+    def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
+        free = torch.ones(1, self.size, dtype=torch.bool)
+        for _ in range(sweeps):
+            noise = Noise(self.seed, 0, self.step, self.state)
+            heat = torch.from_numpy(temperatures)
+            sweep_fields(self.fields, self.state, free, heat, noise, "heat_bath")
+            self.step += 1
+        zeros = np.zeros(self.chains)
+        return Round(self._energies() if self.with_energies and sweeps else zeros, zeros, zeros)
+
+    def spins(self) -> np.ndarray:
+        return self.state.to(torch.int8).numpy()
+
+    def informative(self) -> np.ndarray:
+        return self.fields.quality()[1].numpy()
+
+    def _energies(self) -> np.ndarray:
+        blocks = torch.arange(self.size).split(_ROWS_AT_ONCE)
+        fields = torch.cat([self.fields.read(block.tolist(), self.state)[0] for block in blocks], 1)
+        return (self.state * (fields + self.fields.bias)).sum(1).numpy() / -2
+
+
+def _couplings(model: SparseHamiltonian | ConstrainedHamiltonian) -> tuple[Rows, np.ndarray]:
+    """A source of J's rows, and their squared norms without the diagonal."""
+    if isinstance(model, ConstrainedHamiltonian):
+        amplitudes = model.amplitudes
+        weighted = model.weights[:, None] * amplitudes
+        whole = (weighted * (amplitudes @ amplitudes.T @ weighted)).sum(0)
+        squares = (whole - np.square((weighted * amplitudes).sum(0))).clip(min=0)
+        return lambda sites: torch.from_numpy(weighted[:, sites].T @ amplitudes), squares
+
+    def sparse_rows(sites: list[int]) -> Tensor:
+        dense = np.zeros((len(sites), model.num_spins))
+        for row, site in zip(dense, sites, strict=True):
+            entries = slice(model.starts[site], model.starts[site + 1])
+            row[model.neighbours[entries]] = model.couplings[entries]
+        return torch.from_numpy(dense)
+
+    return sparse_rows, np.bincount(model.rows(), np.square(model.couplings), model.num_spins)

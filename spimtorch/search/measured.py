@@ -1,0 +1,59 @@
+"""Chains that move, and choose their candidates, by measurement alone."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.optics import Meter
+from spimtorch.search.population import Population
+
+_HOT, _COLD = 0.1, 0.02  # of the energy of a typical flip
+_WIDEST_RANGE = 1e-8
+
+
+class MeasuredPopulation(Population):
+    """A population on a bench. It never learns a state's exact energy.
+
+    Attributes:
+        meter: the readout, with its accounts.
+        temperatures: the first and the last of an anneal.
+        products: how many rows the bench is shown.
+    """
+
+    meter: Meter
+    temperatures: tuple[float, float]
+    products: int
+
+    def shortlist(self) -> np.ndarray:
+        """One state a chain for the computer to check, int8 [chains, size]. It ends an anneal."""
+        return self.spins()
+
+    @abstractmethod
+    def informative(self) -> np.ndarray:
+        """For each row that is shown, whether calibration found its signal above the noise."""
+
+    def best(self) -> tuple[float, np.ndarray]:
+        """Infinite: which state of the shortlist is best, only the computer's check can tell."""
+        return np.inf, self.spins()[0]
+
+
+def temperature_range(model: ConstrainedHamiltonian) -> tuple[float, float]:
+    """From where the largest terms start to order, to where the smallest have frozen.
+
+    Surveying the chains, as the numerical search does, would use up the frames.
+    """
+    free = model.num_spins - model.fixed
+    sizes = np.array([_typical(row[:free]) for row in model.amplitudes])
+    weights, linear = np.abs(model.weights), 2 * _typical(model.bias[:free])
+    terms = np.append(2 * weights * np.linalg.norm(model.amplitudes, axis=1) * sizes, linear)
+    if not terms.any():
+        return 1.0, 1.0
+    hot, cold = _HOT * float(np.linalg.norm(terms)), _COLD * float(terms[terms > 0].min())
+    if not linear and (model.weights <= 0).all():  # a partition, whose projections shrink to zero
+        cold = float((weights * np.square(_COLD * sizes)).max())
+    return hot, max(cold, _WIDEST_RANGE * hot)
+
+
+def _typical(row: np.ndarray) -> float:
+    return float(np.median(np.abs(row[row != 0]))) if row.any() else 0.0
