@@ -6,9 +6,8 @@ from sklearn.linear_model import LogisticRegression
 
 from experiments.common import Experiment, percent, table
 from spimtorch.data import SpinData
-from spimtorch.learning import evaluate, load_machine
 
-MODELS = (("classify", 100), ("hybrid", 10), ("hybrid", 20), ("hidden", 100))
+MODELS = (("classify", 100), ("hybrid", 10), ("hybrid", 20), ("hidden", 100), ("hidden_wide", 100))
 INVERSE_L2 = (0.03, 0.1, 0.3)
 
 
@@ -35,23 +34,15 @@ def main() -> None:
             )
             for seed in range(1 if experiment.quick else 3)
         ]
-        test = data.test[:100] if experiment.quick else data.test
-        optical = [
-            evaluate(load_machine(folder / "model.safetensors", "paper"), test, data.train)[
-                "accuracy"
-            ]
-            for _, folder in runs
-        ]
         accuracies = [metrics["test_accuracy"] for metrics, _ in runs]
         fit = fmean(metrics["test_pseudo_likelihood"] for metrics, _ in runs)
-        rows.append([f"`{name}`", rank, percent(accuracies), percent(optical), f"{fit:.0f}"])
+        rows.append([f"`{name}`", rank, percent(accuracies), f"{fit:.0f}"])
     baseline = logistic_regression(data, 5 if experiment.quick else 300)
-    rows.append(["logistic regression", "", percent([baseline]), "", ""])
+    rows.append(["logistic regression", "", percent([baseline]), ""])
     header = [
         "Experiment",
         "K",
         "Test accuracy",
-        "Through the `paper` optics",
         "Test pseudo-likelihood",
     ]
     experiment.publish("classifiers", table(header, rows))

@@ -18,8 +18,8 @@ optimizer:
   lr_weights: 1.0e-3
   lr_amplitudes: 3.0e-3
   lr_bias: 3.0e-3
-  half_life_steps: 3500
+  half_life_steps: 3000
 trainer:
-  max_epochs: 36
+  max_epochs: 30
 early_stopping:
   patience: null

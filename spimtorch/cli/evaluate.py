@@ -4,12 +4,16 @@ examples:
   spimtorch evaluate RUN/model.safetensors
   spimtorch evaluate RUN/model.safetensors data=mnist data.root=DIR
   spimtorch evaluate RUN/model.safetensors optics=paper optics.slm1.bits=4
+  spimtorch evaluate RUN/model.safetensors optics=rough --readout pairs
   spimtorch evaluate RUN/model.safetensors --likelihood --json
 """
 
 import argparse
 import json
+import warnings
 from typing import Any
+
+from spimtorch.cli.light import add_readout_flags, readout_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="STEPS",
         help="also estimate the log-likelihood, by annealing in STEPS steps (2000)",
     )
+    add_readout_flags(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -36,15 +41,22 @@ def run(arguments: argparse.Namespace) -> int:
     config, data = data_for_model(
         arguments.model, layout, arguments.overrides, arguments.config_dir
     )
-    machine = machine_from(hamiltonian, layout, config.optics, config.seed)
+    options = readout_options(arguments, config.optics)
+    if config.optics is not None and not layout.classes:
+        warnings.warn("the model has no labels, so nothing goes through the optics", stacklevel=1)
+    machine = machine_from(hamiltonian, layout, config.optics, config.seed, **options)
     results: dict[str, Any] = {"data": config.data.name, "test_rows": len(data.test)}
     results |= {f"test_{name}": x for name, x in evaluate(machine, data.test, data.train).items()}
     results |= {"rank": hamiltonian.rank, "effective_rank": hamiltonian.effective_rank()}
-    if spim := getattr(machine, "spim", None):
-        frames = spim.frames_per_state * (1 if layout.hidden else layout.classes)
+    if meter := getattr(machine, "meter", None):
+        rows = len(data.test)
         results |= {
-            "frames_a_row": frames,
-            "bench_seconds_a_row": frames / spim.bench.frame_rate_hz,
+            "readout": meter.name,
+            "frames_a_row": meter.budget.frames // rows,
+            "bench_seconds_a_row": meter.budget.seconds / rows,
+            "photons_a_row": round(meter.photons / rows),
+            "calibration_frames": meter.calibration_frames,
+            "saturated_frames": meter.saturated_frames,
         }
     if arguments.likelihood is not None:
         exact = machine_from(hamiltonian, layout)

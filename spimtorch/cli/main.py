@@ -7,6 +7,7 @@ inside `run`, so that help answers at once.
 import argparse
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -47,7 +48,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     name = parser.parse_args(words[:1] or ["--help"]).command
     try:
-        return _run_command(name, words[1:])
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"spimtorch {name}: warning: {message}", file=sys.stderr
+            )
+            return _run_command(name, words[1:])
     except KeyboardInterrupt:
         print(f"spimtorch {name}: interrupted", file=sys.stderr)
         return 130

@@ -16,6 +16,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from spimtorch.cli.light import add_readout_flags, readout_options
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -32,8 +34,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--optics",
         metavar="PRESET",
-        help="sample on measured energies: ideal, paper or a YAML file",
+        help="sample through light: ideal, paper, rough or a YAML file",
     )
+    add_readout_flags(parser)
     add(
         "--out", default="samples", metavar="NAME", help="write NAME.npy and NAME.png (%(default)s)"
     )
@@ -45,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
     from spimtorch.figures import save_picture
     from spimtorch.files import atomic_write
     from spimtorch.learning.evaluation import load_model
-    from spimtorch.optics import SPIM
+    from spimtorch.optics import optical_layer
     from spimtorch.sampling import sample
     from spimtorch.training.pictures import state_picture
 
@@ -57,9 +60,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.clamp and Path(arguments.clamp).resolve() == array.resolve():
         raise ValueError(f"the samples would overwrite {arguments.clamp}; choose another --out")
     clamp = _clamp(arguments, layout)
-    energy = SPIM(model, arguments.optics, seed=arguments.seed) if arguments.optics else model
+    options, layer = readout_options(arguments, arguments.optics), None
+    if arguments.optics:
+        layer = optical_layer(model, arguments.optics, seed=arguments.seed, **options)
     samples = sample(
-        energy,
+        layer or model,
         len(clamp),
         arguments.sweeps,
         arguments.temperature,
@@ -73,8 +78,12 @@ def run(arguments: argparse.Namespace) -> int:
         np.save(stream, samples.spins.char().numpy())
     save_picture(state_picture(model, layout, samples.spins), picture)
     print(f"{len(samples.spins)} samples, mean energy {float(samples.energies.mean()):.6g}")
-    if isinstance(energy, SPIM):
-        print(f"{energy.budget.frames:,} frames, {energy.budget.seconds:,.0f} s on the bench")
+    if layer:
+        meter = layer.meter
+        print(
+            f"{meter.name} readout: {meter.budget.frames:,} frames, {meter.budget.seconds:,.0f} s "
+            f"on the bench, and {meter.calibration_frames:,} frames of calibration"
+        )
     print(f"wrote {array} and {picture}")
     return 0
 

@@ -9,13 +9,15 @@ examples:
   spimtorch solve items.csv --capacity 80
   spimtorch solve G14.txt --time-limit 30 --plot trace.png
   spimtorch solve mknap1.txt --instance 3 --json
-  spimtorch solve items.csv --capacity 80 --optics paper
+  spimtorch solve items.csv --capacity 80 --optics paper --frames 200000
 """
 
 import argparse
 import json
 import sys
 from typing import Any
+
+from spimtorch.cli.light import add_readout_flags
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--time-limit",
         type=float,
         metavar="S",
-        help="seconds of search (10, or none with --sweeps)",
+        help="seconds of search (10, or none with --sweeps or --frames)",
     )
     add(
         "--sweeps",
@@ -49,8 +51,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--optics",
         metavar="PRESET",
-        help="search on measured energies: ideal, paper or a YAML file",
+        help="search through light: ideal, paper, rough or a YAML file",
     )
+    add(
+        "--frames", type=int, metavar="F", help="with --optics, a budget in place of the time limit"
+    )
+    add_readout_flags(parser)
     add("--rank", type=int, metavar="K", help="with --optics, truncate explicit couplings")
     add("--device", default="cpu", help="cuda runs low-rank problems on a GPU (%(default)s)")
     add("--plot", metavar="FILE", help="draw the best objective against time")
@@ -75,8 +81,9 @@ def run(arguments: argparse.Namespace) -> int:
         problem.formulation = arguments.formulation
     for note in problem.notes:
         print(note, file=sys.stderr)
-    unlimited = arguments.time_limit is None and arguments.sweeps is None
-    options = ("method", "sweeps", "target", "chains", "optics", "rank", "device")
+    unlimited = all(getattr(arguments, name) is None for name in ("time_limit", "sweeps", "frames"))
+    options: tuple[str, ...] = ("method", "sweeps", "target", "chains", "optics", "rank", "device")
+    options += ("frames", "readout", "repeats")
     result = solve(
         problem,
         10.0 if unlimited else arguments.time_limit,
@@ -88,9 +95,12 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(f"objective: {result.objective}\nfeasible: {'yes' if result.feasible else 'no'}")
         print(*problem.describe(result.solution), sep="\n")
+        readout = f" ({result.readout} readout)" if result.found_by == "optics" else ""
+        print(f"found by: {result.found_by}{readout}")
         print(f"search: {result.seconds:.2f} s, stopped by: {result.stopped_by.replace('_', ' ')}")
         for name, value in (result.optics or {}).items():
-            print(f"optics {name.replace('_', ' ')}: {value:.6g}")
+            shown = value if isinstance(value, int) else f"{value:.6g}"
+            print(f"optics {name.replace('_', ' ')}: {shown}")
     if arguments.plot:
         _plot(result, arguments.plot)
     return 0

@@ -3,8 +3,8 @@
 examples:
   spimtorch train                                   the MNIST subset that ships with it
   spimtorch train data=mnist data.root=DIR model.rank=100
-  spimtorch train experiment=hybrid model.rank=20   also: hidden, paper_classification,
-                                                    paper_sampling
+  spimtorch train experiment=hybrid model.rank=20   also: hidden, hidden_wide,
+                                                    paper_classification, paper_sampling
   spimtorch train data=file data.path=rows.csv
   spimtorch train optics=paper                      through the emulated bench
   spimtorch train -m model.rank=10,20,50 seed=0,1   a sweep
@@ -106,7 +106,9 @@ def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, An
         print(f"to go on: spimtorch train resume={shlex.quote(str(folder))}", file=sys.stderr)
         raise KeyboardInterrupt from None
     if metrics:
-        where = " through the optics" if config.optics is not None else ""
+        where = (
+            f" through the optics ({metrics['readout']} readout)" if "readout" in metrics else ""
+        )
         if "test_accuracy" in metrics:
             rows = f"{metrics['test_rows']:,} rows of {metrics['data']}"
             print(f"test accuracy{where}: {metrics['test_accuracy']:.2%} ({rows})")

@@ -29,12 +29,12 @@ class LinearVisibleMachine(VisibleMachine):
     def __init__(self, spim: LinearSPIM, layout: Layout, measured_chains: bool = False) -> None:
         super().__init__(spim.hamiltonian, layout)
         self.spim, self.measured_chains = spim, measured_chains
-        self.channel = Channel(spim.readout)
+        self.channel = Channel(spim.meter)
 
     @property
     def meter(self) -> Readout:
         """The readout, with its accounts."""
-        return self.spim.readout
+        return self.spim.meter
 
     def prepare(self, spins: Tensor, step: int) -> None:
         self.channel.expose(spins[:, : self.layout.features])

@@ -196,6 +196,15 @@ class HiddenMachine(Machine):
         )
         parametrize.register_parametrization(rbm, "hidden_bias", shift)
 
+    def centre_hidden(self, mean: Tensor) -> None:
+        """`centre` for the hidden spins, which matters when most of them are off."""
+        rbm = self.model
+        shift = _Centring(
+            mean,
+            lambda mean: (rbm.weights * (rbm.hidden_amplitudes @ mean)) @ rbm.visible_amplitudes,
+        )
+        parametrize.register_parametrization(rbm, "visible_bias", shift)
+
     def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
         """Estimated from a run of spins that moves on from row to row; exact for few spins."""
         model, terms = self.model, min(count, PSEUDO_LIKELIHOOD_TERMS)

@@ -32,7 +32,8 @@ class OpticalVisibleMachine(VisibleMachine):
 
     def prepare(self, spins: Tensor, step: int) -> None:
         if step % _STEPS_BETWEEN_EXPOSURES == 0:
-            self.spim.auto_expose(spins, validate=False)
+            with self.spim.calibrating():
+                self.spim.auto_expose(spins, validate=False)
 
     def free_energies(self, spins: Tensor) -> Tensor:
         return (self.spim if self.measured_chains else self.model)(spins, validate=False)
@@ -69,7 +70,8 @@ class OpticalHiddenMachine(HiddenMachine):
         return self.spim
 
     def prepare(self, spins: Tensor, step: int) -> None:
-        self.spim.auto_expose(self._shown(spins))
+        with self.spim.calibrating():
+            self.spim.auto_expose(self._shown(spins))
 
     def feature_projections(self, spins: Tensor) -> Tensor:
         model = self.model

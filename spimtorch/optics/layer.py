@@ -82,6 +82,11 @@ class SPIM(Meter):
         """N, without the fixed spin."""
         return self.hamiltonian.num_spins
 
+    @property
+    def meter(self) -> Meter:
+        """What keeps the accounts: the layer itself."""
+        return self
+
     def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """Measured energies [...] of spins [..., N]."""
         weights, amplitudes = self._components()

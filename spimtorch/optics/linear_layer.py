@@ -44,8 +44,8 @@ class LinearSPIM(nn.Module):
         super().__init__()
         check_hamiltonian(hamiltonian)
         self.hamiltonian = hamiltonian
-        self.readout = build_readout(readout, hamiltonian.num_spins, bench, seed, repeats)
-        self._channel = Channel(self.readout.placed(hamiltonian.amplitudes))
+        self.meter = build_readout(readout, hamiltonian.num_spins, bench, seed, repeats)
+        self._channel = Channel(self.meter.placed(hamiltonian.amplitudes))
 
     @property
     def num_spins(self) -> int:
@@ -54,8 +54,8 @@ class LinearSPIM(nn.Module):
 
     @property
     def budget(self) -> Budget:
-        """The cost of the measurements. `readout` has the other accounts."""
-        return self.readout.budget
+        """The cost of the measurements. `meter`, the readout, has the other accounts."""
+        return self.meter.budget
 
     def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """Energies [...] of spins [..., N], from K measured projections, and b·σ as one more."""
@@ -82,7 +82,7 @@ class LinearSPIM(nn.Module):
         weights, amplitudes = (working_precision(x.detach()) for x in (h.weights, h.amplitudes))
         bias = torch.zeros_like(amplitudes[0]) if h.bias is None else h.bias.detach().to(weights)
         return LocalFields(
-            self.readout, lambda sites: (amplitudes[:, sites].T * weights) @ amplitudes, bias, held
+            self.meter, lambda sites: (amplitudes[:, sites].T * weights) @ amplitudes, bias, held
         )
 
     def auto_expose(self, spins: Tensor, *, validate: bool = True) -> None:

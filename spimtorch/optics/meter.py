@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -37,12 +38,15 @@ class Meter(nn.Module):
     """What every readout has in common: it shows patterns to a bench, and counts the cost.
 
     Attributes:
+        name: of the readout.
         repeats: each frame is taken this many times, and averaged.
         frames_used: frames of measurement. Setting it to zero starts all the accounts anew.
         calibration_frames: frames spent on exposures, gains and offsets, which are counted apart.
         saturated_frames: of `frames_used`, those with a pixel clipped at full scale.
         frame_limit: the two kinds of frames together never pass it; `FramesSpent` is raised.
     """
+
+    name: str
 
     def __init__(self, bench: Bench, repeats: int = 1) -> None:
         super().__init__()
@@ -52,6 +56,7 @@ class Meter(nn.Module):
         self.repeats = check_count("repeats", repeats)
         self.frame_limit: float = math.inf
         self.frames_used = 0
+        self._calibrating = False
         self._on_slm1: Tensor | None = None
         self._warned: set[str] = set()
 
@@ -83,6 +88,15 @@ class Meter(nn.Module):
             return None
         return self._light * float(self.bench.camera.full_well_e.detach())
 
+    @contextmanager
+    def calibrating(self) -> Iterator[None]:
+        """Count what is measured inside as calibration."""
+        self._calibrating = True
+        try:
+            yield
+        finally:
+            self._calibrating = False
+
     def reference_frame(self, like: Tensor) -> Tensor:
         """The bench's reference frame, in the dtype and on the device of `like`."""
         return _as_tensor(self.bench.reference_frame(), like)
@@ -113,7 +127,7 @@ class Meter(nn.Module):
             expected = [len(repeated), frames_a_state, *reference.shape]
             if list(frames.shape) != expected:
                 raise ValueError(f"the bench returned frames {list(frames.shape)}, not {expected}")
-            if watched is None:
+            if watched is None or self._calibrating:
                 self.calibration_frames += len(repeated) * frames_a_state
             else:
                 self.count(patterns, frames)
@@ -143,8 +157,8 @@ class Meter(nn.Module):
         self.saturated_frames += count
         if count > tolerated:
             self.warn_once(
-                "frames saturate the camera, so their readings are too small. "
-                "Set the exposures on states like these, with auto_expose"
+                "frames saturate the camera, so their readings are too small: these states are "
+                "brighter than those that the exposures were set on"
             )
 
     def warn_once(self, message: str) -> None:

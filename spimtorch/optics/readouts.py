@@ -72,7 +72,6 @@ class Readout(Meter, ABC):
         repeats: take each frame this many times, and average.
     """
 
-    name: str
     frames_a_product: int
 
     def __init__(

@@ -34,7 +34,7 @@ class ProjectionPopulation(MeasuredPopulation, ConstrainedPopulation):
     ) -> None:
         ConstrainedPopulation.__init__(self, model, chains, seed, sweeps_a_round=1)
         rows = model.rows()
-        self.columns, self.lit = np.ascontiguousarray(rows.T), rows.any(1)
+        self.columns, self.lit = np.ascontiguousarray(rows.T), np.asarray(rows.any(1))
         self.meter, self.products = readout, int(self.lit.sum())
         self.temperatures = temperature_range(model)
         self.channel = RangingChannel(readout, torch.from_numpy(rows[self.lit]), seed)

@@ -110,11 +110,9 @@ class OpticalPopulation(MeasuredPopulation, ConstrainedPopulation):
 
     def _test_the_signal(self) -> None:
         """Read random states, and compare them with their exact projections."""
-        energy, meter = self.energy, self.meter
+        energy = self.energy
         probes = self.generator.choice([-1.0, 1.0], (2 * PROBES, self.size))
         exact = np.abs(probes @ self.model.rows().T + energy.lifts) - energy.lifts
-        energy.projections(torch.from_numpy(probes))  # sets the exposures
-        misfit = (energy.projections(torch.from_numpy(probes)) - exact).var(0)
+        with self.meter.calibrating():
+            misfit = (energy.projections(torch.from_numpy(probes)) - exact).var(0)
         self.followed = (2 * misfit < exact.var(0))[exact.var(0) > 0]
-        spent, meter.frames_used = meter.frames_used, 0
-        meter.calibration_frames = spent

@@ -65,6 +65,8 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
             machine = LinearVisibleMachine(spim, layout, measured)
     if model.centred and model.bias:
         machine.centre(mean)
+        if isinstance(machine, HiddenMachine) and model.hidden_bias:
+            machine.centre_hidden(torch.full((layout.hidden,), model.hidden_bias).tanh())
     return machine
 
 

@@ -1,0 +1,111 @@
+"""`solve` through the `paper` optics on a budget of frames, beside random guessing.
+
+--data-root holds the instances and optima.csv, as docs/solver-results.md describes.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from statistics import median
+
+import numpy as np
+
+import spimtorch
+from experiments.common import Experiment, table
+from experiments.solver_quality import gap, instances, share
+from spimtorch.problems import Knapsack, MaxCut, Partition, Problem
+
+# Pattern of the path: the frames, and the gap that counts as a success.
+TASKS = {
+    r"g05_60\.0": (50_000, 0.0),
+    r"g05_100\.0": (50_000, 0.003),
+    "knapPI_1_100_": (200_000, 0.005),
+    "n00050": (200_000, 0.005),
+}
+SLM1_LEVELS, NUMBERS = 2**10 - 1, 1000
+
+
+def guess(problem: Problem, count: int, seed: int) -> float | None:
+    """The best objective of `count` uniform random states, or None if none is feasible."""
+    generator, best = np.random.default_rng(seed), math.inf
+    for start in range(0, count, 10_000):
+        x = generator.integers(0, 2, (min(10_000, count - start), problem.size), np.int8)
+        if isinstance(problem, Knapsack):
+            fits = (x @ problem.weights.T <= problem.capacities).all(1)
+            values = (x @ problem.values)[fits]
+        elif isinstance(problem, MaxCut):
+            values = (x[:, problem.first] != x[:, problem.second]) @ problem.values
+        else:
+            values = np.abs((2 * x - 1) @ problem.values)
+        best = min(best, (problem.sign * values.astype(float)).min(initial=math.inf))
+    return None if best == math.inf else problem.sign * best
+
+
+def row(
+    name: str,
+    problem: Problem,
+    frames: int,
+    seeds: int,
+    loss: Callable[[float | None], float],
+    goal: float,
+    show: Callable[[float], str],
+) -> list[str]:
+    """`loss` turns an objective into a number to compare with `goal`, and `show` prints it."""
+    results = [
+        spimtorch.solve(problem, None, s, optics="paper", frames=frames) for s in range(seeds)
+    ]
+    losses = [loss(result.optics.get("objective")) for result in results]
+    hits = sum(x <= goal and r.found_by == "optics" for x, r in zip(losses, results, strict=True))
+    checks = round(median(result.optics["exact_checks"] for result in results))
+    guessed = [
+        median(loss(guess(problem, count, seed)) for seed in range(seeds))
+        for count in (frames, checks)
+    ]
+    cells = [show(x) if x < math.inf else "none feasible" for x in (median(losses), *guessed)]
+    print(name, losses, flush=True)
+    return [name, f"{frames:,}", show(goal), f"{hits} of {seeds}", *cells, str(checks)]
+
+
+def main() -> None:
+    experiment = Experiment.from_command_line(__doc__)
+    seeds, rows = 1 if experiment.quick else 10, []
+    tasks = [
+        (*instance, *task)
+        for pattern, task in TASKS.items()
+        for instance in instances(experiment, pattern)
+    ][: 1 if experiment.quick else None]
+    for path, problem, best, frames, goal in (
+        *tasks,
+        ("the paper's", Knapsack.from_paper(), 95, 200_000, 0.005),
+    ):
+
+        def loss(objective: float | None, problem: Problem = problem, best: float = best) -> float:
+            return math.inf if objective is None else gap(problem, objective, best)
+
+        name = re.sub(r"^(knapsack|maxcut)/(pisinger/large_scale/|biqmac/)?|/R01000.*", "", path)
+        rows.append(
+            row(name, problem, 1000 if experiment.quick else frames, seeds, loss, goal, share)
+        )
+    numbers = np.random.default_rng(0).integers(1, 2**40, 20 if experiment.quick else NUMBERS)
+    limit = numbers.max() / SLM1_LEVELS * math.sqrt(len(numbers) / 12)
+    rows.append(
+        row(
+            "partition of 1,000 numbers",
+            Partition(numbers),
+            1000 if experiment.quick else 200_000,
+            seeds,
+            lambda residue: residue / limit,
+            3,
+            lambda x: f"{x:.2g} L",
+        )
+    )
+    header = ["Instance", "Frames", "Goal", "Met by the optics", "Median gap"]
+    header += ["Guessing, once a frame", "Guessing, once a check", "Exact checks"]
+    note = (
+        f"For these numbers L = {limit:.3g}, which is {limit / numbers.max():.2%} of the largest."
+    )
+    experiment.publish("optical-search", f"{table(header, rows)}\n\n{note}")
+
+
+if __name__ == "__main__":
+    main()
