@@ -1,42 +1,70 @@
-"""What an imperfection costs a classifier, and how much training through the optics wins back."""
+"""Training through the optics: what it wins back of an imperfection's cost, and its speed."""
 
-from experiments.common import Experiment, percent, table
+from functools import partial
+
+from experiments.common import Experiment, fastest, percent, run_parts, table, threads
 from spimtorch.learning import evaluate, load_machine
+from spimtorch.training.assembly import build_learner, build_machine
 
-SETTINGS = (
-    "experiment=hybrid",
-    "model.rank=20",
-    "trainer.max_epochs=4",
-    "optimizer.half_life_steps=500",
-)
+BRIEF = ("trainer.max_epochs=3", "optimizer.half_life_steps=500")
+MODELS = {"hybrid": (), "hidden_wide": ("model.hidden=128",)}
 IMPERFECTIONS = {
-    "2-bit amplitudes": ("optics=ideal", "optics.slm1.bits=2"),
-    "0.5 rad of defocus, 0.3 rad of coma": (
-        "optics=ideal",
-        "+optics.lens.zernike_rad={4:0.5,8:0.3}",
-    ),
-    "the `paper` preset": ("optics=paper",),
+    "2-bit amplitudes": ("optics=paper", "optics.slm1.bits=2"),
+    "1 rad of defocus, 0.6 rad of coma": ("optics=paper", "+optics.lens.zernike_rad={4:1.0,8:0.6}"),
 }
+GENERATIVE = {"fully visible": (), "256 hidden spins": ("model=hidden",)}
+MEASURED = ("optics=paper", "objective.label_weight=0")
+
+
+def label_term(experiment: Experiment) -> None:
+    data, rows = experiment.data(), []
+    for model, size in MODELS.items():
+        settings = (f"experiment={model}", *size, *BRIEF)
+        metrics, folder = experiment.train(f"optics/{model}", *settings)
+        for index, (name, overrides) in enumerate(IMPERFECTIONS.items()):
+            optics = experiment.config(*overrides).optics
+            machine = load_machine(folder / "model.safetensors", optics, readout="linear")
+            harmed = evaluate(machine, data.test, data.train)["accuracy"]
+            adapted = experiment.train(f"optics/{model}_through{index}", *settings, *overrides)[0]
+            scores = metrics["test_accuracy"], harmed, adapted["test_accuracy"]
+            rows.append([f"`{model}`", name, *(percent([score]) for score in scores)])
+    header = ["Model", "Imperfection", "Without optics", "Trained ordinarily", "Trained through it"]
+    experiment.publish("optics-training", table(header, rows))
+
+
+def generative_term(experiment: Experiment) -> None:
+    """One epoch of CD-1 alone. The energy readout is too slow for that, and is only timed."""
+    size = ("data.size=3", "model.rank=4") if experiment.quick else ()
+    data, rows = experiment.data(*size), []
+    batch = data.train[:100].float()
+
+    def step(learner: object) -> None:
+        learner.training_step(batch, 0).backward()
+
+    for index, (model, choice) in enumerate(GENERATIVE.items()):
+        ways = {"numerical": (), "linear": MEASURED}
+        ways |= {} if choice else {"energy": (*MEASURED, "readout=energy")}
+        configs = {way: experiment.config(*size, *choice, *more) for way, more in ways.items()}
+        learners = {way: build_learner(c, build_machine(c, data)) for way, c in configs.items()}
+        with threads(1):
+            seconds = fastest({way: partial(step, x) for way, x in learners.items()}, 3)
+        for way, more in ways.items():
+            cells = ["not run"] * 2
+            if way != "energy":
+                settings = (*size, *choice, *more, "trainer.max_epochs=1")
+                metrics = experiment.train(f"optics/generative{index}_{way}", *settings)[0]
+                fit = metrics["test_pseudo_likelihood"]
+                cells = [percent([metrics["test_accuracy"]]), f"{fit:.1f}"]
+            rows.append([model, way, f"{1000 * seconds[way]:,.0f}", *cells])
+    header = ["Model", "Chains", "ms a step", "Test accuracy", "Test pseudo-likelihood"]
+    experiment.publish("optics-generative", table(header, rows))
+
+
+PARTS = {"label": label_term, "generative": generative_term}
 
 
 def main() -> None:
-    experiment = Experiment.from_command_line(__doc__)
-    data = experiment.data()
-    metrics, folder = experiment.train("optics/ordinary", *SETTINGS)
-    ideal, rows = metrics["test_accuracy"], []
-    for index, (name, overrides) in enumerate(IMPERFECTIONS.items()):
-        machine = load_machine(folder / "model.safetensors", experiment.config(*overrides).optics)
-        harmed = evaluate(machine, data.test, data.train)["accuracy"]
-        adapted = experiment.train(f"optics/through{index}", *SETTINGS, *overrides)[0][
-            "test_accuracy"
-        ]
-        won = f"{(adapted - harmed) / (ideal - harmed):.0%}" if harmed < ideal else ""
-        rows.append([name, percent([harmed]), percent([adapted]), won])
-    header = ["Imperfection", "Trained ordinarily", "Trained through it", "Loss won back"]
-    experiment.publish(
-        "optics-training",
-        f"{table(header, rows)}\n\nWithout optics the ordinary model has {percent([ideal])}.",
-    )
+    run_parts(__doc__, PARTS)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,24 @@ FIXTURES = ROOT / "tests" / "fixtures"
 SIGNIFICANCE = 1e-4
 # A few seconds of training: 7 × 7 digits and a small rank.
 TINY = ["data.size=7", "model.rank=6", "data.batch_size=500", "trainer.max_epochs=2"]
+DARK = {"defaults": ["paper"], "camera": {"read_noise_e": 1e7}}
+
+
+class Interferometer:
+    """An ideal bench of any size, which counts its frames."""
+
+    frame_rate_hz = 10.0
+
+    def __init__(self, settling_s=0.0):
+        self.frames, self.settling_s = 0, settling_s
+
+    def reference_frame(self):
+        return torch.ones(1, 1)
+
+    def capture(self, patterns):
+        field = (patterns.slm1() * torch.exp(1j * patterns.slm2())).mean(-1)
+        self.frames += field.numel()
+        return (patterns.exposures * field.abs().square())[..., None, None]
 
 
 def all_states(size, dtype=torch.float64):

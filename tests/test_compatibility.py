@@ -25,10 +25,13 @@ PACKAGES = [
     *(f"spimtorch.{x}" for x in ("models", "sampling", "optics", "problems", "learning", "data")),
     *(f"spimtorch.{x}" for x in ("formats", "search", "training")),
 ]
+OPTICAL_RUN = ["data.size=3", "model.rank=2", "optics=paper", "+trainer.limit_train_batches=2"]
 PINNED = FIXTURES / "public_interface.json"
 
 
 def parameters(function):
+    if inspect.isclass(function) and issubclass(function, Exception):
+        return []
     listed = []
     for p in inspect.signature(function).parameters.values():
         prefix = {p.KEYWORD_ONLY: "*, ", p.VAR_KEYWORD: "**", p.VAR_POSITIONAL: "*"}.get(p.kind, "")
@@ -47,7 +50,8 @@ def public_interface():
         for name in package.__all__:
             value = getattr(package, name)
             found[f"{package.__name__}.{name}"] = parameters(value)
-            for member, item in vars(value).items() if inspect.isclass(value) else ():
+            own = [x for x in getattr(value, "__mro__", ()) if x.__module__.startswith("spimtorch")]
+            for member, item in (pair for base in own for pair in vars(base).items()):
                 if not member.startswith("_") and (
                     inspect.isroutine(item) or isinstance(item, property)
                 ):
@@ -130,6 +134,15 @@ def test_a_checkpoint_of_format_1_resumes(cli, tmp_path):
     assert (
         read_checkpoint(tmp_path / "run/checkpoints/last.ckpt")["spimtorch"]["chains"]["step"] == 36
     )
+
+
+def test_a_run_through_the_optics_resumes_on_its_own_readout(cli, tmp_path):
+    """Its config has no `readout`, and its checkpoint holds the energy readout's exposures."""
+    for index, words in enumerate((["resume=run0"], [*OPTICAL_RUN, "hydra.run.dir=run1"])):
+        shutil.copytree(FIXTURES / "v1_optics", folder := tmp_path / f"run{index}")
+        status, _, err = cli("train", *words, "trainer.max_epochs=2")
+        assert status == 0 and "resuming at step 2" in err
+        assert json.loads((folder / "metrics.json").read_text())["readout"] == "energy"
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ SCRIPTS = {
     "likelihood": ["likelihood"],
     "sparsity": ["sparsity"],
     "optics_bench": ["calibration", "optics-speed"],
-    "optics_training": ["optics-training"],
+    "optics_training": ["optics-generative", "optics-training"],
+    "optical_search": ["optical-search"],
+    "readouts": ["optical-sampling", "readouts"],
     "sampler_speed": ["crossover", "epoch", "mixing", "paths", "peer", "scaling"],
     "solver_quality": ["contest", "optima"],
 }

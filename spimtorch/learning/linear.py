@@ -42,7 +42,7 @@ class LinearVisibleMachine(VisibleMachine):
     def free_energies(self, spins: Tensor) -> Tensor:
         if not self.measured_chains:
             return super().free_energies(spins)
-        self.spim.auto_expose(spins, validate=False)  # chains range further than the data
+        self.spim.auto_expose(_some_of(spins), validate=False)  # chains stray from the data
         return self.spim(spins, validate=False)
 
     def feature_fields(self, spins: Tensor, couplings: Tensor) -> Tensor:
@@ -98,5 +98,8 @@ class LinearHiddenMachine(HiddenMachine):
         return block_gibbs(self.model, chains, sweeps, sampler.moves.one_hot, self._project)
 
     def _project(self, rows: Tensor, spins: Tensor) -> Tensor:
-        typical = spins[:: max(1, len(spins) // _TYPICAL_CHAINS)]
-        return self.meter.read(rows, spins, self.meter.calibrate(rows, typical)).to(rows)
+        return self.meter.read(rows, spins, self.meter.calibrate(rows, _some_of(spins))).to(rows)
+
+
+def _some_of(spins: Tensor) -> Tensor:
+    return spins[:: max(1, len(spins) // _TYPICAL_CHAINS)][-_TYPICAL_CHAINS:]

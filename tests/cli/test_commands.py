@@ -104,7 +104,12 @@ def test_evaluate_repeats_the_runs_scores(cli, trained):
     )
     assert ideal["test_accuracy"] == pytest.approx(plain["test_accuracy"], abs=0.002)
     assert coarse["test_pseudo_likelihood"] != ideal["test_pseudo_likelihood"]
-    assert ideal["frames_a_row"] == 10 * (6 + 2)
+    assert (ideal["readout"], ideal["frames_a_row"]) == ("linear", 6)
+    energy = json.loads(cli("evaluate", model, "optics=ideal", "--readout", "energy", "--json")[1])
+    assert (energy["readout"], energy["frames_a_row"]) == ("energy", 10 * (6 + 2))
+    assert "no optics" in cli("evaluate", model, "--readout", "pairs")[2]
+    dark = cli("evaluate", model, "optics=paper", "optics.camera.read_noise_e=1e7")[2]
+    assert "spimtorch evaluate: warning: noise hides the signal" in dark
     assert "49 features" in cli("evaluate", model, "data.size=28")[2]
 
 
@@ -138,10 +143,8 @@ def test_solve_prints_json_or_the_items_and_plots(cli):
         True,
     )
     assert result["seconds"] > 0 and imread("trace.png").std() > 0
-    assert (
-        "stove, rope"
-        in cli("solve", "items.csv", "--capacity", "11", "--optics", "ideal", "--target", "10")[1]
-    )
+    out = cli("solve", "items.csv", "--capacity", "11", "--optics", "paper", "--frames", "3000")[1]
+    assert "stove, rope" in out and "found by: optics (linear readout)" in out
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,8 @@ def test_annealed_likelihood_matches_enumeration(kind):
         ["objective=pcd", "sampler=multi_flip", "sampler.sweeps=2"],
         ["objective=pseudo_likelihood", "objective.sparsity=1", "objective.sparsity_start_step=0"],
         ["experiment=hidden"],
+        ["experiment=hidden", "optics=paper", "sampler.measured=true"],
+        ["optics=paper", "readout=energy"],
         [
             "optics=paper",
             "optics.slm2.flicker_rad=0.1",

@@ -17,13 +17,14 @@ from spimtorch.optics import (
     PhaseModulator,
     build_emulator,
     calibrate,
-    layer,
+    meter,
     probe_patterns,
     propagation,
 )
 from spimtorch.sampling import effective_temperature
 from tests.helpers import (
     SIGNIFICANCE,
+    Interferometer,
     all_states,
     dense_energies,
     gibbs_p_value,
@@ -102,7 +103,7 @@ def test_noise_is_seeded_fresh_and_part_of_the_state():
 def test_chunking_changes_nothing(monkeypatch):
     spim, spins = SPIM(random_model(), {"camera": {"detector_pixels": 2}}), random_spins(50, 5)
     whole, images = spim(spins), spim.images(spins[:2], 5)
-    monkeypatch.setattr(layer, "_PIXELS_A_CAPTURE", 200)
+    monkeypatch.setattr(meter, "_PIXELS_A_CAPTURE", 200)
     monkeypatch.setattr(propagation, "CHUNK_ELEMENTS", 1)
     assert_close(spim(spins), whole)
     assert images.shape == (2, 5, 5, 5)
@@ -127,16 +128,6 @@ def test_auto_exposure_cuts_the_noise():
 
 
 def test_a_users_own_bench_plugs_in():
-    class Interferometer:
-        frame_rate_hz = 10.0
-
-        def reference_frame(self):
-            return torch.ones(1, 1)
-
-        def capture(self, patterns):
-            field = (patterns.slm1() * torch.exp(1j * patterns.slm2())).mean(-1)
-            return (patterns.exposures * field.abs().square())[..., None, None]
-
     h = random_model()
     spim = SPIM(h, Interferometer())
     assert_close(spim(all_states(5)), h(all_states(5)))

@@ -8,7 +8,6 @@ from scipy.optimize import LinearConstraint, milp
 
 import spimtorch
 from spimtorch.formats import read_problem
-from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.problems import (
     Constraint,
     Ising,
@@ -20,7 +19,6 @@ from spimtorch.problems import (
     portfolio,
 )
 from spimtorch.search import solver
-from spimtorch.search.optical import OpticalEnergy
 from tests.helpers import ROOT, all_states, dense_energies, random_model
 
 BITS = (all_states(10).numpy() > 0).astype(int)
@@ -217,25 +215,6 @@ def test_general_constraints_and_an_infeasible_problem():
         dense_energies(h, all_states(10))[allowed].min().item()
     )
     assert not solve(LowRankProblem(h, [Constraint([2] * 10, equals=3)])).feasible
-
-
-def test_ideal_optics_read_the_constrained_energy_with_its_signs():
-    model = LowRankProblem(random_model(6), [Constraint([3, -4, 0, 1, -2, 5], -1, 2)]).spin_model()
-    assert isinstance(model, ConstrainedHamiltonian)
-    torch.testing.assert_close(
-        OpticalEnergy(model, "ideal")(all_states(6)), model(all_states(6)), atol=1e-6, rtol=0
-    )
-
-
-def test_searching_through_the_optics():
-    knapsack = Knapsack.from_paper()
-    knapsack.fallback = lambda: np.zeros(13, np.int8)
-    result = solve(knapsack, 300, optics="paper", target=95)
-    assert (result.objective, result.optics["rank"]) == (95, 2)
-    ring = MaxCut([(i, (i + 1) % 8, 1) for i in range(8)])
-    result = solve(ring, 300, optics="ideal", rank=4)
-    assert result.objective == 8
-    assert result.optics["truncation_relative_error"] == pytest.approx(0.5)
 
 
 def test_a_seed_repeats_and_an_interrupt_returns_the_best_so_far(monkeypatch):

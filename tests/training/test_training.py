@@ -80,6 +80,8 @@ def test_the_default_run_learns_digits_and_fills_tensorboard(tmp_path):
         ["objective=pcd"],
         ["experiment=hidden", "objective=pcd", "model.hidden=8"],
         ["optics=paper"],
+        ["optics=paper", "readout=energy"],
+        ["optics=paper", "experiment=hidden", "model.hidden=8", "model.hidden_bias=-1"],
     ],
 )
 def test_resuming_gives_the_result_of_an_unbroken_run(tmp_path, overrides):
@@ -195,7 +197,9 @@ def test_training_through_an_imperfection_wins_back_most_of_its_cost(tmp_path):
         "trainer.max_epochs=3",
         "optimizer.lr_amplitudes=0.01",
     ]
-    faulty = load_config([*settings, "optics=ideal", "optics.slm2.unmodulated=0.2"])
+    faulty = load_config(
+        [*settings, "optics=ideal", "optics.slm2.unmodulated=0.2", "readout=energy"]
+    )
     ideal, data = (
         train(load_config(settings), tmp_path / "plain")["test_accuracy"],
         load_data(faulty.data),
@@ -209,10 +213,15 @@ def test_training_through_an_imperfection_wins_back_most_of_its_cost(tmp_path):
 
 def test_without_labels_the_chains_run_through_the_optics(tmp_path):
     settings = ["data.size=3", "data.labels=false", "model.bias=false", "optics=ideal"]
+    run(tmp_path / "linear", *settings, "+trainer.limit_train_batches=1", "trainer.max_epochs=1")
+    settings.append("readout=energy")
     run(tmp_path, *settings, "+trainer.limit_train_batches=1", "trainer.max_epochs=1")
     state = torch.load(tmp_path / "checkpoints/last.ckpt")["state_dict"]
     # 500 rows of 6 frames: one exposure, a sweep of 1 + 9 readings, then data and chains.
     assert state["machine.spim.bench._extra_state"] == 500 * 6 * (1 + 10 + 2)
+    # A frame a flip, then 6 for each of the data and the chains; the rest is calibration.
+    state = torch.load(tmp_path / "linear/checkpoints/last.ckpt")["state_dict"]
+    assert state["machine.spim.meter.bench._extra_state"] == 500 * (9 + 2 * 6) + 9 * 16 + 6 * 56
     with pytest.raises(ValueError, match="nothing would be trained"):
         run(tmp_path / "other", *settings, "sampler.measured=false")
 
