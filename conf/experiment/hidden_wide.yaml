@@ -7,10 +7,10 @@ defaults:
 data:
   shift: 1
 model:
-  hidden: 512
+  hidden: 768
   hidden_std: 0.1
-  label_std: 0.3
-  hidden_bias: -2.0
+  label_std: 0.6
+  hidden_bias: -3.0
 objective:
   generative_weight: 0.0
   label_weight: 1.0
@@ -18,8 +18,9 @@ optimizer:
   lr_weights: 1.0e-3
   lr_amplitudes: 3.0e-3
   lr_bias: 3.0e-3
-  half_life_steps: 3000
+  l2_amplitudes: 1.0e-5
+  half_life_steps: 3600
 trainer:
-  max_epochs: 30
+  max_epochs: 40
 early_stopping:
   patience: null

@@ -27,7 +27,8 @@ class ProjectionPopulation(MeasuredPopulation, ConstrainedPopulation):
     tight solutions, and cautious ones allow for the errors that repeating does not remove.
     """
 
-    feasible_share = 0.2
+    # Few chains soon agree, so half of the proposals go beyond the spins on which they differ.
+    feasible_share, even_share = 0.2, 1.0
 
     def __init__(
         self, model: ConstrainedHamiltonian, chains: int, seed: int, readout: Readout

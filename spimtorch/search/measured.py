@@ -8,7 +8,7 @@ from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.optics import Meter
 from spimtorch.search.population import Population
 
-_HOT, _COLD = 0.1, 0.02  # of the energy of a typical flip
+_HOT, _COLD = 0.2, 0.02  # of the energy of a typical flip
 _WIDEST_RANGE = 1e-8
 
 

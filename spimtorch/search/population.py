@@ -10,7 +10,6 @@ from spimtorch.kernels.noise import Noise
 from spimtorch.models.constrained import ConstrainedHamiltonian
 
 _PAIR_TABLE = 4096
-_EVEN_SHARE = 0.1  # of the pair proposals go to all spins alike
 _SLOPE_RATE = 0.2
 _SLOPE_RANGE = 1e-9, 1e15  # relative to the start
 
@@ -62,6 +61,10 @@ class Population(ABC):
         It is infinite while no feasible state has been seen.
         """
 
+    def start_from(self, spins: np.ndarray) -> None:
+        """Put the chains in these states, [chains, size]."""
+        raise NotImplementedError
+
     def adapt(self) -> None:  # noqa: B027
         """Retune the moves and the penalties to the present states. It breaks detailed balance."""
 
@@ -84,9 +87,10 @@ class ConstrainedPopulation(Population):
 
     Attributes:
         feasible_share: of the chains, that the slopes aim for if all constraints bind.
+        even_share: pair proposals to all spins alike, for each one to the active spins.
     """
 
-    feasible_share = 0.07
+    feasible_share, even_share = 0.07, 0.1
 
     def __init__(
         self, model: ConstrainedHamiltonian, chains: int, seed: int, sweeps_a_round: int
@@ -127,7 +131,7 @@ class ConstrainedPopulation(Population):
 
     def pair_table(self) -> np.ndarray:
         """Indices of spins, each repeated as often as it deserves to be drawn for a pair move."""
-        weights = np.cumsum(self.activity + _EVEN_SHARE * self.activity.mean() + 1e-12)
+        weights = np.cumsum(self.activity + self.even_share * self.activity.mean() + 1e-12)
         size = max(_PAIR_TABLE, self.free)
         marks = (np.arange(size) + self.generator.random()) * (weights[-1] / size)
         return np.searchsorted(weights[:-1], marks).astype(np.int32)
