@@ -32,7 +32,7 @@ MOVED_MODULES = {
     "spimtorch.problems.optical": "spimtorch.search.optical",
     "spimtorch.problems.populations": "spimtorch.search.selection",
     "spimtorch.problems.readers": "spimtorch.formats.problems",
-    "spimtorch.problems.readers.formats": "spimtorch.formats.problems.recognition",
+    "spimtorch.problems.readers.formats": "spimtorch.formats.problems.reading",
     "spimtorch.problems.readers.graphs": "spimtorch.formats.problems.graphs",
     "spimtorch.problems.readers.knapsacks": "spimtorch.formats.problems.knapsacks",
     "spimtorch.problems.readers.spreadsheets": "spimtorch.formats.problems.spreadsheets",

@@ -2,9 +2,21 @@
 
 import math
 from numbers import Integral
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+
+def as_tensor(value: Any, **options: Any) -> Tensor:
+    """`torch.as_tensor`, also of reversed or read-only NumPy views, pandas and SciPy's matrices."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    if not isinstance(value, Tensor) and hasattr(value, "__array__"):
+        array = np.asarray(value)
+        value = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    return torch.as_tensor(value, **options)
 
 
 def check_count(name: str, value: object, minimum: int = 1) -> int:
@@ -23,10 +35,10 @@ def check_seed(seed: object) -> int:
 
 
 def check_not_negative(name: str, value: float) -> float:
-    """Return `value`, if it is finite and at least 0."""
+    """Return `value` as a float, if it is finite and at least 0."""
     if not 0 <= value < math.inf:
         raise ValueError(f"{name} must be finite and not negative, got {value}")
-    return value
+    return float(value)
 
 
 def check_finite(name: str, values: Tensor) -> None:

@@ -16,6 +16,7 @@ SCRIPTS = {
     "optics_bench": ["calibration", "optics-speed"],
     "optics_training": ["optics-generative", "optics-training"],
     "optical_search": ["optical-search"],
+    "reading_speed": ["reading"],
     "readouts": ["optical-sampling", "readouts"],
     "sampler_speed": ["crossover", "epoch", "mixing", "paths", "peer", "scaling"],
     "solver_quality": ["contest", "optima"],

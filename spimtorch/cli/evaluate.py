@@ -1,7 +1,8 @@
-"""Score a saved model on the test split of the data it was trained on, or of other data.
+"""Score a saved model on the test split of its own data or of MNIST, or on all of another file.
 
 examples:
   spimtorch evaluate RUN/model.safetensors
+  spimtorch evaluate RUN new_rows.csv
   spimtorch evaluate RUN/model.safetensors data=mnist data.root=DIR
   spimtorch evaluate RUN/model.safetensors optics=paper optics.slm1.bits=4
   spimtorch evaluate RUN/model.safetensors optics=rough --readout pairs
@@ -10,16 +11,18 @@ examples:
 
 import argparse
 import json
+import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 from spimtorch.cli.light import add_readout_flags, readout_options
+from spimtorch.cli.models import add_model, add_overrides, model_path
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .safetensors file")
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="data, optics and seed")
-    parser.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own configs")
+    add_model(parser)
+    add_overrides(parser)
     parser.add_argument(
         "--likelihood",
         nargs="?",
@@ -37,10 +40,14 @@ def run(arguments: argparse.Namespace) -> int:
     from spimtorch.learning.likelihood import log_likelihood
     from spimtorch.training.datasets import data_for_model
 
-    hamiltonian, layout = load_model(arguments.model)
-    config, data = data_for_model(
-        arguments.model, layout, arguments.overrides, arguments.config_dir
-    )
+    path = model_path(arguments)
+    hamiltonian, layout = load_model(path)
+    overrides = [
+        f"data.path={word}" if Path(word).is_file() else word for word in arguments.overrides
+    ]
+    config, data = data_for_model(path, layout, overrides, arguments.config_dir)
+    for note in data.notes:
+        print(note, file=sys.stderr)
     options = readout_options(arguments, config.optics)
     if config.optics is not None and not layout.classes:
         warnings.warn("the model has no labels, so nothing goes through the optics", stacklevel=1)
@@ -69,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
                 f"test_log_likelihood_{name}_error": error,
             }
     if arguments.json:
-        print(json.dumps(results))
+        print(json.dumps({**results, "notes": data.notes}))
     else:
         for name, value in results.items():
             print(f"{name}: {value:.4f}" if isinstance(value, float) else f"{name}: {value}")

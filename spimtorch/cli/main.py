@@ -18,6 +18,7 @@ COMMANDS = {
     "train": "train a low-rank Boltzmann machine",
     "sample": "draw samples from a saved model",
     "evaluate": "score a saved model",
+    "predict": "label the rows of a file with a saved model",
     "solve": "solve a knapsack, partition, Max-Cut, QUBO or Ising problem",
     "report": "tabulate and plot the runs of a sweep",
 }
@@ -27,6 +28,7 @@ examples:
   spimtorch train -m model.rank=10,20,50   a sweep over the rank
   spimtorch sample RUN/model.safetensors
   spimtorch evaluate RUN/model.safetensors optics=paper
+  spimtorch predict RUN rows.csv
   spimtorch solve items.csv --capacity 80
   spimtorch report SWEEP
 

@@ -13,22 +13,24 @@ examples:
 """
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
 from spimtorch.cli.light import add_readout_flags, readout_options
+from spimtorch.cli.models import add_model, model_path
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a .safetensors file")
+    add_model(parser)
     add("--chains", type=int, help="how many samples (50, or the rows of --clamp)")
     add("--sweeps", type=int, default=100, help="(%(default)s)")
     add("--start", choices=["random", "data"], default="random", help="or at its training rows")
     add("--temperature", type=float, default=1.0, help="(%(default)s)")
     add("--rule", choices=["heat_bath", "metropolis", "multi_flip"], default="heat_bath")
     add("--seed", type=int, default=0, help="(%(default)s)")
-    add("--label", type=int, help="hold this class (by default, each class in turn)")
+    add("--label", help="hold the class of this name or number (by default, each in turn)")
     add("--clamp", metavar="FILE", help=".npy rows of the first spins: ±1 is held, 0 is drawn")
     add("--reduce", type=float, metavar="MAGNITUDE", help="drop the components up to this size")
     add(
@@ -52,6 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
     from spimtorch.sampling import sample
     from spimtorch.training.pictures import state_picture
 
+    arguments.model = model_path(arguments)
     model, layout = load_model(arguments.model)
     if arguments.reduce is not None:
         model = model.reduced(arguments.reduce)
@@ -96,7 +99,7 @@ def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
     from spimtorch.formats.data_file import read_array
     from spimtorch.training.pictures import label_clamp
 
-    size, label = layout.visible + layout.hidden, arguments.label
+    size = layout.visible + layout.hidden
     rows = torch.zeros(
         check_count("--chains", 50 if arguments.chains is None else arguments.chains), 0
     )
@@ -109,11 +112,12 @@ def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
         rows = (
             rows if arguments.chains is None else rows[torch.arange(arguments.chains) % len(rows)]
         )
-    if label is not None and label not in range(layout.classes):
-        raise ValueError(f"--label {label} is out of range: the model has {layout.classes} classes")
     clamp = torch.zeros(len(rows), size)
-    if label is not None:
+    if arguments.label is not None:
+        label = layout.class_index(arguments.label)
         clamp = label_clamp(layout, torch.full((len(rows),), label))
+        if layout.class_names and layout.class_names[label] != arguments.label:
+            print(f"class number {label} is {layout.class_names[label]!r}", file=sys.stderr)
     elif layout.classes and not arguments.clamp:
         clamp = label_clamp(layout, torch.arange(len(rows)) % layout.classes)
     clamp[:, : rows.shape[1]] = torch.where(rows == 0, clamp[:, : rows.shape[1]], rows)

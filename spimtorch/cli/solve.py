@@ -1,12 +1,20 @@
-"""Solve a problem file. The format is recognised from its content.
+"""Solve a problem file: text, a workbook or an array, gzipped or not.
 
-It reads knapsacks (pisinger, pisinger-csv, jooken, kplib, mknap1, mknap2), Max-Cut (maxcut), QUBO
-and Ising models (biqmac, orlib-qubo, qbsolv, coo, coo-spin, coo-binary), a spreadsheet's items
-with value and weight columns (items), numbers to partition (partition) and saved models (model).
+A file is read as its content shows. If it has several sensible readings, --format chooses:
+  items, partition                       a table of items; numbers to split in two
+  qubo-matrix, ising-matrix, adjacency   a square matrix, dense or sparse
+  edges, maxcut, dimacs                  a graph's edges: bare, under 'n m', or as DIMACS
+  coo-spin, coo-binary, coo              lines of 'i j bias'
+  biqmac, orlib-qubo, qbsolv             public QUBO formats
+  pisinger, pisinger-csv, jooken, kplib, mknap1, mknap2      public knapsack formats
+  model                                  a saved model
+
 Ctrl-C prints the best solution so far.
 
 examples:
   spimtorch solve items.csv --capacity 80
+  spimtorch solve shop.xlsx --value-column price --weight-column mass --capacity 80
+  spimtorch solve Q.npy --format qubo-matrix --output solution.csv
   spimtorch solve G14.txt --time-limit 30 --plot trace.png
   spimtorch solve mknap1.txt --instance 3 --json
   spimtorch solve items.csv --capacity 80 --optics paper --frames 200000
@@ -26,6 +34,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--format", metavar="F", help="one of the names above, if the content does not tell")
     add("--instance", metavar="K", help="in a file of several: a number from 1, or a name")
     add("--capacity", type=_number, action="append", metavar="W", help="one for each weight column")
+    add("--value-column", metavar="C", help="of a table: a name, or a number from 1")
+    add("--weight-column", action="append", metavar="C", help="of items or of edges")
+    add("--name-column", metavar="C", help="of items")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether a table's first row names its columns",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook, or the array of an .npz or .mat file")
     sense = parser.add_mutually_exclusive_group()
     sense.add_argument(
         "--maximize", action="store_const", const=True, help="override the format's sense"
@@ -60,20 +77,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--rank", type=int, metavar="K", help="with --optics, truncate explicit couplings")
     add("--device", default="cpu", help="cuda runs low-rank problems on a GPU (%(default)s)")
     add("--plot", metavar="FILE", help="draw the best objective against time")
+    add("--output", metavar="FILE", help="write the solution as CSV, by the file's own names")
     add("--json", action="store_true", help="print one JSON object")
 
 
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.formats import read_problem
+    from spimtorch.formats.output import check_not_an_input, write_csv
     from spimtorch.problems import Knapsack
     from spimtorch.search import solve
 
+    for output in (arguments.output, arguments.plot):
+        check_not_an_input(output, arguments.file)
+    reading = ("instance", "capacity", "maximize", "header", "sheet")
+    columns = ("value_column", "weight_column", "name_column")
     problem = read_problem(
         arguments.file,
         arguments.format,
-        instance=arguments.instance,
-        capacity=arguments.capacity,
-        maximize=arguments.maximize,
+        **{name: getattr(arguments, name) for name in (*reading, *columns)},
     )
     if arguments.formulation:
         if not isinstance(problem, Knapsack):
@@ -91,7 +112,8 @@ def run(arguments: argparse.Namespace) -> int:
         **{name: getattr(arguments, name) for name in options},
     )
     if arguments.json:
-        print(json.dumps({k: x for k, x in vars(result).items() if k != "trace" and x is not None}))
+        fields = {k: x for k, x in vars(result).items() if k != "trace" and x is not None}
+        print(json.dumps({**fields, "format": problem.format, "notes": problem.notes}))
     else:
         print(f"objective: {result.objective}\nfeasible: {'yes' if result.feasible else 'no'}")
         print(*problem.describe(result.solution), sep="\n")
@@ -101,9 +123,23 @@ def run(arguments: argparse.Namespace) -> int:
         for name, value in (result.optics or {}).items():
             shown = value if isinstance(value, int) else f"{value:.6g}"
             print(f"optics {name.replace('_', ' ')}: {shown}")
+    if arguments.output:
+        write_csv(arguments.output, _solution_rows(problem, result.solution))
     if arguments.plot:
         _plot(result, arguments.plot)
     return 0
+
+
+def _solution_rows(problem: Any, solution: list[int]) -> list[tuple[Any, ...]]:
+    """Variables without names are numbered as their file would: items from 1, indices from 0."""
+    from spimtorch.problems import Ising, Knapsack, Partition
+
+    first = int(isinstance(problem, Knapsack | Partition))
+    names = range(first, first + problem.size) if problem.names is None else problem.names
+    rows = list(zip(names, solution, strict=True))
+    if isinstance(problem, Ising):
+        return [("name", "solution", "spin"), *((name, x, 2 * x - 1) for name, x in rows)]
+    return [("name", "solution"), *rows]
 
 
 def _number(text: str) -> int | float:

@@ -5,7 +5,7 @@ examples:
   spimtorch train data=mnist data.root=DIR model.rank=100
   spimtorch train experiment=hybrid model.rank=20   also: hidden, hidden_wide,
                                                     paper_classification, paper_sampling
-  spimtorch train data=file data.path=rows.csv
+  spimtorch train data.path=rows.csv
   spimtorch train optics=paper                      through the emulated bench
   spimtorch train -m model.rank=10,20,50 seed=0,1   a sweep
   spimtorch train resume=RUN trainer.max_epochs=30  go on with a run
@@ -53,7 +53,9 @@ def _run_hydra(arguments: argparse.Namespace, overrides: list[str]) -> None:
     import hydra
 
     from spimtorch.training.config import CONFIG_MODULE, CONFIG_NAME, config_errors
+    from spimtorch.training.overrides import as_hydra_words
 
+    overrides = as_hydra_words(overrides, arguments.multirun)
     words = ["spimtorch", *overrides, *(["--multirun"] if arguments.multirun else [])]
     for flag, value in {"--config-dir": arguments.config_dir, "--cfg": arguments.cfg}.items():
         words += [flag, value] if value else []

@@ -65,7 +65,8 @@ def load_mnist(
         return encode(images > INK_THRESHOLD, classes if labels else None, MNIST_CLASSES)
 
     train, validation = hold_out(spins("train"), validation_fraction, "validation_fraction")
-    layout = Layout((size, size), MNIST_CLASSES if labels else 0)
+    classes = tuple(map(str, range(MNIST_CLASSES if labels else 0)))
+    layout = Layout((size, size), len(classes), class_names=classes or None)
     return SpinData(train, validation, spins("test"), layout)
 
 

@@ -14,12 +14,16 @@ from spimtorch.models import Layout
 
 @dataclass(frozen=True, eq=False)
 class SpinData:
-    """Three splits, each an int8 tensor [rows, layout.visible] of ±1."""
+    """Three splits, each an int8 tensor [rows, layout.visible] of ±1.
+
+    `notes` say what a reader had to assume about the files.
+    """
 
     train: Tensor
     validation: Tensor
     test: Tensor
     layout: Layout
+    notes: tuple[str, ...] = ()
 
 
 def encode(on: Tensor, labels: Tensor | None, classes: int) -> Tensor:

@@ -4,21 +4,22 @@ import codecs
 import csv
 import re
 from collections import Counter
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
 from spimtorch.files import PathLike
+from spimtorch.formats.packed import MAX_BYTES as MAX_BYTES
+from spimtorch.formats.packed import read_bytes
 
-MAX_BYTES = 2**31
 _MARKS = (  # UTF-32 first: its little-endian mark starts like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LOOKALIKES = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
-)
+_LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
 _DELIMITERS = "\t;|,"
 _LINES_SNIFFED = 200
 
@@ -30,44 +31,92 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Lines(Sequence[str]):
+    """The lines of a text, kept as UTF-8 so that a large file is never split in Python.
+
+    Taking `lines[:n]` is cheap. Anything else splits the whole text, once.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+
+    @classmethod
+    def of(cls, lines: Sequence[str]) -> "Lines":
+        """`lines` itself, or the same lines in this form."""
+        return lines if isinstance(lines, Lines) else cls("\n".join(lines).encode())
+
+    def offset(self, index: int) -> int:
+        """Where line `index`, from 0, starts in `data`."""
+        position = 0
+        for _ in range(index):
+            if not (position := self.data.find(b"\n", position) + 1):
+                return len(self.data) + 1
+        return position
+
+    @cached_property
+    def _all(self) -> list[str]:
+        return self.data.decode().split("\n")
+
+    def __len__(self) -> int:
+        return self.data.count(b"\n") + 1
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._all)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice) and index == slice(index.stop) and (index.stop or 0) > 0:
+            return self.data[: self.offset(index.stop) - 1].decode().split("\n")
+        return self._all[index]
+
+
 def read_lines(path: PathLike) -> list[str]:
-    """The lines of a text file in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
-    if Path(path).is_dir():
-        raise IsADirectoryError(f"{path} is a folder, not a file")
-    if not Path(path).exists():
-        raise FileNotFoundError(f"no file at {path}")
-    if (size := Path(path).stat().st_size) > MAX_BYTES:
-        raise ValueError(f"{path} has {size:,} bytes; the limit is {MAX_BYTES:,}")
-    raw = Path(path).read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive; save it as CSV, or unpack it")
+    """The lines of a text file, which may be gzipped."""
     try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError as error:
-        if error.encoding != "utf-8":
-            raise ValueError(f"{path} is not valid {error.encoding} text: {error.reason}") from None
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file: it holds NUL bytes")
-    if not text.isascii() or "\x1a" in text:
-        text = text.translate(_LOOKALIKES)
-    return re.split(r"\r*\n|\r", text)
+        return list(decode(read_bytes(path)))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
 
 
-def split_table(lines: list[str], delimiter: str | None = None) -> tuple[list[Row], str]:
+def decode(raw: bytes) -> Lines:
+    """Text in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with any line ends."""
+    if not raw.isascii() or b"\0" in raw or b"\x1a" in raw:
+        try:
+            text = raw.decode(_encoding(raw))
+        except UnicodeDecodeError as error:
+            if error.encoding != "utf-8":
+                raise ValueError(f"it is not valid {error.encoding} text: {error.reason}") from None
+            text = raw.decode("cp1252", errors="replace")
+        if "\0" in text:
+            raise ValueError("it is not a text file: it holds NUL bytes")
+        for odd, plain in _LOOKALIKES.items():
+            text = text.replace(odd, plain)
+        raw = text.encode()
+    while b"\r\n" in raw:
+        raw = raw.replace(b"\r\n", b"\n")
+    return Lines(raw.replace(b"\r", b"\n"))
+
+
+def split_table(lines: Sequence[str], delimiter: str | None = None) -> tuple[list[Row], str]:
     """The rows of a table and its delimiter: by default tab, semicolon, bar, comma or " "."""
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):  # as Excel writes it
         lines, delimiter = ["", *lines[1:]], declared[1]
     else:
         delimiter = delimiter or _sniff_delimiter(lines)
     if delimiter == " ":
-        return [Row(n, line.split()) for n, line in enumerate(lines, 1) if line.strip()], " "
+        return [Row(n, _words(line)) for n, line in enumerate(lines, 1) if line.strip()], " "
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}") from None
     return [row for row in rows if any(row.cells)], delimiter
+
+
+def _words(line: str) -> list[str]:
+    """Split at white space outside quotes, which R and pandas put around names."""
+    if '"' not in line:
+        return line.split()
+    return [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"(?!\S)|(\S+)', line)]
 
 
 def _encoding(raw: bytes) -> str:
@@ -81,14 +130,17 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def _sniff_delimiter(lines: list[str]) -> str:
-    """The delimiter that splits the most lines into one same number of cells."""
-    sample = [line.strip(" ") for line in lines if line.strip()][:_LINES_SNIFFED]
+def _sniff_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that splits the most lines into one same number of cells, or a triangle."""
+    sample = list(islice((line.strip(" ") for line in lines if line.strip()), _LINES_SNIFFED))
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in sample]
 
     def agreement(delimiter: str) -> int:
-        counts = Counter(line.count(delimiter) for line in unquoted if delimiter in line)
-        return max(counts.values(), default=0)
+        counts = [line.count(delimiter) for line in unquoted]
+        steps = Counter(after - before for before, after in pairwise(counts))
+        triangle = max(steps[1], steps[-1])
+        same = max(Counter(filter(None, counts)).values(), default=0)
+        return max(same, triangle if 3 * triangle >= 2 * len(counts) else 0)
 
     best = max(_DELIMITERS, key=agreement)
     return best if 3 * agreement(best) > len(sample) else " "

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spimtorch.checks import check_count
+from spimtorch.checks import as_tensor, check_count
 
 Clamp = Mapping[int, int] | Tensor
 """{index: ±1}, or a tensor [N] or [chains, N] that holds ±1 where clamped and 0 where free."""
@@ -51,9 +51,9 @@ def clamp_values(clamp: Clamp, chains: int, size: int) -> Tensor:
                 raise ValueError(f"clamped index {index} is out of range for {size} spins")
             if value not in (-1, 1):
                 raise ValueError(f"spin {index} must be clamped to -1 or +1, got {value!r}")
-            values[0, index] = value
+            values[0, index] = int(value)
         return values
-    values = torch.as_tensor(clamp)
+    values = as_tensor(clamp)
     if values.shape not in ((size,), (1, size), (chains, size)):
         raise ValueError(
             f"clamp must have shape [{size}] or [{chains}, {size}], got {list(values.shape)}"

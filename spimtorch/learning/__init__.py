@@ -12,6 +12,7 @@ __all__ = [
     "PersistentContrastiveDivergence",
     "Rates",
     "evaluate",
+    "label_probabilities",
     "load_config",
     "load_machine",
     "log_likelihood",
@@ -21,7 +22,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from spimtorch.learning.evaluation import evaluate, load_machine, machine_from
+    from spimtorch.learning.evaluation import (
+        evaluate,
+        label_probabilities,
+        load_machine,
+        machine_from,
+    )
     from spimtorch.learning.learners import (
         ContrastiveDivergence,
         Learner,
@@ -43,6 +49,7 @@ __getattr__ = lazy_attributes(
         "PersistentContrastiveDivergence": "learners",
         "Rates": "rates",
         "evaluate": "evaluation",
+        "label_probabilities": "evaluation",
         "load_machine": "evaluation",
         "log_likelihood": "likelihood",
         "log_partition": "likelihood",

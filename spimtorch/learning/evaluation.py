@@ -93,3 +93,17 @@ def evaluate(machine: Machine, spins: Tensor, expose_on: Tensor | None = None) -
         for name, values in machine.scores(chunk.to(like)).items():
             totals[name] += float(values.sum())
     return {name: total / len(spins) for name, total in totals.items()}
+
+
+@torch.no_grad()
+def label_probabilities(machine: Machine, features: Tensor) -> Tensor:
+    """P(label | features), [rows, classes], of spins [rows, layout.features].
+
+    Optics set their exposures on these rows.
+    """
+    layout, like = machine.layout, next(machine.parameters())
+    check_spins(features, layout.features, "features")
+    spins = torch.nn.functional.pad(features, (0, layout.classes), value=-1)
+    machine.prepare(spins[:: max(1, len(spins) // ROWS_AT_ONCE)].to(like), 0)
+    energies = [machine.label_energies(chunk.to(like)) for chunk in spins.split(ROWS_AT_ONCE)]
+    return torch.softmax(-torch.cat(energies).double(), dim=1)

@@ -26,6 +26,7 @@ class Rates:
             raise ValueError(f"optimizer.name must be adam or sgd, got {self.name!r}")
         for key, value in vars(self).items():
             if key != "name" and value is not None:
-                check_not_negative(f"optimizer.{key}", value)
+                # Plain floats: a NumPy scalar would be pickled into the checkpoint.
+                setattr(self, key, check_not_negative(f"optimizer.{key}", value))
         if self.half_life_steps == 0:
             raise ValueError("optimizer.half_life_steps must be positive, or null for no decay")

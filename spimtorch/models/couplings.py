@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array
 from torch import Tensor
 
 from spimtorch.models.hamiltonian import Decomposition, MulticomponentHamiltonian
@@ -38,22 +39,14 @@ class SparseHamiltonian:
         """H = -Σ_e values_e σ_first σ_second - b·σ + offset. Repeated and reversed pairs add up."""
         size, apart = len(bias), first != second
         offset -= float(values[~apart].sum())
-        first, second, values = first[apart], second[apart], values[apart]
-        keys, slot = np.unique(
-            np.concatenate([first * size + second, second * size + first]), return_inverse=True
-        )
-        couplings = np.bincount(slot, np.concatenate([values, values]), len(keys)).astype(
-            np.float64
-        )
-        rows, columns = np.divmod(keys[couplings != 0], max(size, 1))
-        starts = np.searchsorted(rows, np.arange(size + 1))
-        return cls(
-            starts,
-            columns.astype(np.uint32),
-            couplings[couplings != 0],
-            bias.astype(np.float64),
-            offset,
-        )
+        if not apart.all():
+            first, second, values = first[apart], second[apart], values[apart]
+        ends = (first.astype(np.int32), second.astype(np.int32))
+        half = coo_array((values.astype(np.float64, copy=False), ends), (size, size)).tocsr()
+        matrix = half + half.T  # in order, and without the pairs that cancel
+        matrix.sort_indices()
+        starts, neighbours = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)
+        return cls(starts, neighbours, matrix.data, bias.astype(np.float64), offset)
 
     @property
     def num_spins(self) -> int:

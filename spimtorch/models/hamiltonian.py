@@ -4,11 +4,12 @@ import math
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spimtorch.checks import check_count, check_finite, check_spins
+from spimtorch.checks import as_tensor, check_count, check_finite, check_seed, check_spins
 
 
 class Decomposition(NamedTuple):
@@ -75,7 +76,7 @@ class MulticomponentHamiltonian(nn.Module):
     ) -> "MulticomponentHamiltonian":
         """Draw λ and ξ from centred normals (by default ξ has variance 1/N); any bias is 0."""
         shape = check_count("rank", rank), check_count("num_spins", num_spins)
-        generator = torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(check_seed(seed))
         spread = num_spins**-0.5 if amplitude_std is None else amplitude_std
         return cls(
             weight_std * torch.randn(rank, generator=generator),
@@ -137,7 +138,11 @@ class MulticomponentHamiltonian(nn.Module):
         Here and below, `validate=False` skips the ±1 check, which waits for a GPU.
         """
         spins = self._as_spins(spins, validate)
-        energies = self.offset - 0.5 * (spins @ self.amplitudes.T).square() @ self.weights
+        if spins.dtype == torch.float16:  # the squares would overflow long before the energy
+            squares = (spins.float() @ self.amplitudes.float().T).square()
+            energies = (self.offset - 0.5 * squares @ self.weights.float()).half()
+        else:
+            energies = self.offset - 0.5 * (spins @ self.amplitudes.T).square() @ self.weights
         return energies if self.bias is None else energies - spins @ self.bias
 
     def projections(self, spins: Tensor, *, validate: bool = True) -> Tensor:
@@ -225,6 +230,8 @@ class MulticomponentHamiltonian(nn.Module):
         return f"num_spins={self.num_spins}, rank={self.rank}, bias={self.bias is not None}"
 
     def _as_spins(self, spins: Tensor, validate: bool) -> Tensor:
+        if isinstance(spins, np.ndarray):
+            spins = as_tensor(spins, device=self.amplitudes.device)
         if validate:
             check_spins(spins, self.num_spins)
         return spins.to(self.amplitudes.dtype)
@@ -242,7 +249,7 @@ def working_precision(values: Tensor) -> Tensor:
 
 def _real_tensor(name: str, value: Any) -> Tensor:
     try:
-        tensor = torch.as_tensor(value)
+        tensor = as_tensor(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if tensor.is_complex():
@@ -256,7 +263,7 @@ def _common_dtype(*tensors: Tensor) -> torch.dtype:
 
 
 def _copy(value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    tensor = torch.as_tensor(value, dtype=dtype, device=device)
+    tensor = as_tensor(value, dtype=dtype, device=device)
     return tensor.detach().clone(memory_format=torch.contiguous_format)
 
 

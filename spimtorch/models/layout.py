@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
@@ -22,12 +22,16 @@ class Layout:
         classes: the number of label spins.
         hidden: the number of hidden spins.
         categorical: whether the label spins are sampled as one variable, or one by one.
+        feature_names, label_name, class_names: as in the training data, where it had them.
     """
 
     shape: tuple[int, ...]
     classes: int = 0
     hidden: int = 0
     categorical: bool = True
+    feature_names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
+    label_name: str | None = field(default=None, compare=False, repr=False)
+    class_names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(check_count("shape", n) for n in self.shape))
@@ -35,6 +39,11 @@ class Layout:
             raise ValueError(f"shape must be (features,) or (height, width), got {self.shape}")
         check_count("classes", self.classes, minimum=0)
         check_count("hidden", self.hidden, minimum=0)
+        for key, count in (("feature_names", self.features), ("class_names", self.classes)):
+            if (names := getattr(self, key)) is not None:
+                if len(names) != count:
+                    raise ValueError(f"there are {len(names)} {key} for {count} spins")
+                object.__setattr__(self, key, tuple(map(str, names)))
 
     @classmethod
     def from_metadata(cls, metadata: Mapping[str, Any], num_spins: int) -> "Layout":
@@ -45,7 +54,7 @@ class Layout:
             side = math.isqrt(num_spins)
             return cls((side, side) if side * side == num_spins else (num_spins,))
         try:
-            layout = cls(**metadata["layout"])
+            layout = cls(**metadata["layout"], **metadata.get("layout_names", {}))
         except TypeError as error:
             raise ValueError(f"the model's layout is not valid: {error}") from error
         if layout.visible + layout.hidden != num_spins:
@@ -53,8 +62,23 @@ class Layout:
         return layout
 
     def to_metadata(self) -> dict[str, Any]:
-        """The entry for a model file's metadata."""
-        return {"layout": asdict(self)}
+        """The entries for a model file's metadata. Names stand apart, so any release opens it."""
+        sizes = asdict(self)
+        names = {key: sizes.pop(key) for key in ("feature_names", "label_name", "class_names")}
+        known = {key: value for key, value in names.items() if value is not None}
+        return {"layout": sizes} | ({"layout_names": known} if known else {})
+
+    def class_index(self, label: int | str) -> int:
+        """The class with this name or, if there is none, with this number from 0."""
+        names = self.class_names or ()
+        if str(label) in names:
+            return names.index(str(label))
+        if str(label).isdecimal() and int(label) < self.classes:
+            return int(label)
+        listed = f": {', '.join(names)}" if names else ", numbered from 0 and without names"
+        raise ValueError(
+            f"class {label} is out of range: the model has {self.classes} classes{listed}"
+        )
 
     @property
     def features(self) -> int:

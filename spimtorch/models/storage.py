@@ -32,7 +32,7 @@ def save(
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
         "crc32": _checksum(tensors),
-        "metadata": json.dumps(dict(metadata or {})),
+        "metadata": json.dumps(dict(metadata or {}), default=_plain),
     }
     with atomic_write(path) as stream:
         stream.write(safetensors.torch.save(tensors, header))
@@ -69,6 +69,12 @@ def check_format_version(found: object, newest: int) -> None:
             f"its format version {found} is newer than this release reads (up to {newest}); "
             "upgrade spimtorch"
         )
+
+
+def _plain(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"metadata must be JSON, but holds a {type(value).__name__}")
+    return value.tolist()
 
 
 def _checksum(tensors: Mapping[str, torch.Tensor]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from spimtorch.checks import check_count, check_finite
+from spimtorch.checks import as_tensor, check_count, check_finite
 from spimtorch.optics.bench import Patterns
 from spimtorch.optics.emulator import Emulator
 
@@ -74,7 +74,7 @@ def calibrate(
         frames: what the bench recorded for `patterns`, [B, K, height, width].
     """
     emulator = _learnable_copy(design, check_count("zernike_terms", zernike_terms))
-    frames = frames.detach().to(emulator.beam.power_mw)
+    frames = as_tensor(frames).detach().to(emulator.beam.power_mw)
     expected = [len(patterns.spins), len(patterns.amplitudes), *emulator.reference_frame().shape]
     if list(frames.shape) != expected:
         raise ValueError(f"frames must have shape {expected}, got {list(frames.shape)}")

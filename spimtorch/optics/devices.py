@@ -12,6 +12,7 @@ from spimtorch.checks import check_count
 from spimtorch.optics.settings import Device, Value, checked_bits, quantise
 
 _DRIFT_MODES = 64
+_REAL = (int, float, np.integer, np.floating)
 MAX_ZERNIKE_TERMS = 120
 
 
@@ -110,7 +111,7 @@ class AmplitudeModulator(Modulator):
         settling_ms: float = 0.0,
     ) -> None:
         super().__init__(pixels, pitch_um, bits)
-        if not (isinstance(settling_ms, int | float) and 0 <= settling_ms < math.inf):
+        if not (isinstance(settling_ms, _REAL) and 0 <= settling_ms < math.inf):
             raise ValueError(f"settling_ms must be finite and not negative, got {settling_ms!r}")
         self.settling_ms = float(settling_ms)
         self.set_value("shift_um", shift_um, shape=(2,), optional=True)
@@ -164,7 +165,7 @@ class PhaseModulator(Modulator):
     ) -> None:
         super().__init__(pixels, pitch_um, bits)
         self.macropixel = None if macropixel is None else check_count("macropixel", macropixel)
-        if not (isinstance(frame_rate_hz, int | float) and 0 < frame_rate_hz < math.inf):
+        if not (isinstance(frame_rate_hz, _REAL) and 0 < frame_rate_hz < math.inf):
             raise ValueError(f"frame_rate_hz must be positive, got {frame_rate_hz!r}")
         self.frame_rate_hz = float(frame_rate_hz)
         self.set_value("range_rad", range_rad, positive=True)

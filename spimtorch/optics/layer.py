@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from spimtorch.checks import check_spins
+from spimtorch.checks import as_tensor, check_spins
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.hamiltonian import working_precision
 from spimtorch.optics.bench import Bench, Patterns
@@ -107,7 +107,7 @@ class SPIM(Meter):
         """
         patterns = self.patterns(spins)
         if pixels is None:
-            frames = torch.as_tensor(self.bench.capture(patterns))
+            frames = as_tensor(self.bench.capture(patterns))
         elif isinstance(self.bench, Emulator):
             frames = self.bench.capture(patterns, pixels)
         else:

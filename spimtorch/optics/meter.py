@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spimtorch.checks import check_count
+from spimtorch.checks import as_tensor, check_count
 from spimtorch.optics.bench import Bench, Patterns
 from spimtorch.optics.calibration import SATURATED
 from spimtorch.optics.emulator import Emulator
@@ -99,7 +98,7 @@ class Meter(nn.Module):
 
     def reference_frame(self, like: Tensor) -> Tensor:
         """The bench's reference frame, in the dtype and on the device of `like`."""
-        return _as_tensor(self.bench.reference_frame(), like)
+        return as_tensor(self.bench.reference_frame()).to(like)
 
     def measure(
         self,
@@ -123,7 +122,7 @@ class Meter(nn.Module):
         clipped = reference.new_zeros(frames_a_state)
         for spins in patterns.spins.split(states) if cost else ():
             repeated = spins if self.repeats == 1 else spins.repeat(self.repeats, 1)
-            frames = _as_tensor(self.bench.capture(replace(patterns, spins=repeated)), reference)
+            frames = as_tensor(self.bench.capture(replace(patterns, spins=repeated))).to(reference)
             expected = [len(repeated), frames_a_state, *reference.shape]
             if list(frames.shape) != expected:
                 raise ValueError(f"the bench returned frames {list(frames.shape)}, not {expected}")
@@ -166,10 +165,3 @@ class Meter(nn.Module):
         if message not in self._warned:
             self._warned.add(message)
             warnings.warn(message, OpticsWarning, stacklevel=2)
-
-
-def _as_tensor(frames: Tensor | np.ndarray, like: Tensor) -> Tensor:
-    """Camera drivers return NumPy arrays, often flipped views."""
-    if not isinstance(frames, Tensor):
-        frames = torch.from_numpy(np.array(frames, np.float64))
-    return frames.to(like)

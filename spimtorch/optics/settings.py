@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spimtorch.checks import check_count
+from spimtorch.checks import as_tensor, check_count
 
 Value = float | Sequence[float] | Tensor
 
@@ -32,7 +32,7 @@ class Device(nn.Module):
             return
         wanted = "a list of numbers" if shape is None else "a pair [x, y]" if shape else "a number"
         try:
-            tensor = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+            tensor = as_tensor(value, dtype=torch.float64).detach().clone()
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be {wanted}, got {value!r}") from None
         if tensor.ndim != 1 if shape is None else tensor.shape != shape:

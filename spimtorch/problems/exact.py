@@ -16,12 +16,13 @@ _MOST_DECIMAL_TERMS = 100_000
 def numbers(name: str, values: Any, dimensions: tuple[int, ...] = (1,)) -> np.ndarray:
     """Finite numbers as int64, as Python integers if they need more, or else as float64."""
     if isinstance(values, torch.Tensor):
-        values = values.detach().cpu().numpy()
+        values = values.detach().cpu()
+        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"got {array.dtype}")
-        floats = array.astype(np.float64)
+        floats = _as_written(array)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if array.ndim not in dimensions:
@@ -42,8 +43,21 @@ def numbers(name: str, values: Any, dimensions: tuple[int, ...] = (1,)) -> np.nd
     return np.vectorize(int, [object])(objects) if whole else floats
 
 
+def _as_written(array: np.ndarray) -> np.ndarray:
+    """In float64. A float32 0.1 stands for 0.1, not for the 0.10000000149 that it holds."""
+    floats = array.astype(np.float64, order="C")
+    if array.dtype.kind == "f" and array.dtype.itemsize < 8:
+        flat, given = floats.reshape(-1), array.reshape(-1)
+        fractions = np.flatnonzero(flat != flat.round())
+        for chunk in np.array_split(fractions, 1 + len(fractions) // _MOST_DECIMAL_TERMS):
+            flat[chunk] = given[chunk].astype(str).astype(np.float64)
+    return floats
+
+
 def exact_sum(values: np.ndarray) -> Number:
     """Integers add exactly. Floats add as the decimals that they print as, so 0.1 + 0.2 is 0.3."""
+    if values.dtype.kind == "i" and np.abs(values.astype(np.float64)).sum() < 2**62:
+        return int(values.sum())
     terms = values.tolist()
     if values.dtype.kind != "f":
         return sum(terms)

@@ -1,7 +1,7 @@
 """The 0-1 knapsack, with one capacity or several."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from importlib import resources
@@ -12,6 +12,7 @@ import yaml
 
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.problems.entries import in_order_of, is_series
 from spimtorch.problems.exact import Number, exact_sum, numbers
 from spimtorch.problems.low_rank import Constraint, constrain
 from spimtorch.problems.problem import Problem
@@ -23,6 +24,7 @@ class Knapsack(Problem):
     """Maximise values·x subject to weights·x ≤ capacity.
 
     Args:
+        values: [n]. A dict or a pandas Series names the items, and weights go by those names.
         weights: [n], or [m, n] for m capacities. None is negative.
         capacity: a number, or [m].
         names: of the items, for `describe`.
@@ -38,9 +40,12 @@ class Knapsack(Problem):
         weights: Any,
         capacity: Any,
         *,
-        names: Sequence[str] | None = None,
+        names: Sequence[Hashable] | None = None,
         formulation: str = "hinge",
     ) -> None:
+        if isinstance(values, Mapping) or is_series(values):
+            names = list(values.keys()) if names is None else names
+            weights, values = in_order_of(values, weights), in_order_of(values, values)
         self.values = numbers("values", values)
         self.weights = np.atleast_2d(numbers("weights", weights, (1, 2)))
         self.capacities = np.atleast_1d(numbers("capacity", capacity, (0, 1)))
@@ -58,7 +63,7 @@ class Knapsack(Problem):
             raise ValueError(
                 f"formulation must be one of {', '.join(FORMULATIONS)}; got {formulation!r}"
             )
-        self.names, self.formulation = names, formulation
+        self.names, self.formulation = None if names is None else list(names), formulation
         limits = zip(self.weights, self.capacities.tolist(), strict=True)
         self.constraints = [Constraint(row, upper=limit) for row, limit in limits]
 
@@ -160,7 +165,7 @@ class Knapsack(Problem):
             for row, c in zip(self.weights, self.constraints, strict=True)
         )
         items = (
-            self.names[i] if self.names else str(i + 1) for i in np.flatnonzero(chosen).tolist()
+            str(self.names[i] if self.names else i + 1) for i in np.flatnonzero(chosen).tolist()
         )
         return [
             f"weight: {', '.join(loads)}",

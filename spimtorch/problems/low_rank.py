@@ -1,7 +1,7 @@
 """Low-rank objectives, with or without linear constraints."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 from spimtorch.checks import check_count
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.problems.entries import in_order_of, is_series
 from spimtorch.problems.exact import Number, exact_sum, numbers
 from spimtorch.problems.problem import Problem
 
@@ -154,8 +155,10 @@ class Partition(Problem):
     """Split numbers into two sets whose sums differ the least: H = (a·σ)², of rank 1."""
 
     def __init__(self, values: Any) -> None:
-        self.values = numbers("values", values)
+        named = isinstance(values, Mapping) or is_series(values)
+        self.values = numbers("values", in_order_of(values, values) if named else values)
         super().__init__(len(self.values), maximize=False)
+        self.names = list(values.keys()) if named else None
 
     def objective(self, solution: Any) -> Number:
         """The difference between the two sums."""

@@ -1,6 +1,8 @@
 """What the solver needs to know of a problem."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ class Problem(ABC):
 
     Attributes:
         maximize: whether a larger objective is better.
+        names: the label of each variable, or None.
+        format: that a reader took its file for, or None.
         notes: what a reader had to assume about the file.
         fallback_name: who has the credit if the answer is a `fallback` other than all zeros.
     """
@@ -29,6 +33,8 @@ class Problem(ABC):
         if size > MAX_VARIABLES:
             raise ValueError(f"{size:,} variables are too many; the limit is {MAX_VARIABLES:,}")
         self.size, self.maximize = size, maximize
+        self.names: Sequence[Hashable] | None = None
+        self.format: str | None = None
         self.notes: list[str] = []
 
     @abstractmethod
@@ -53,7 +59,18 @@ class Problem(ABC):
 
     def describe(self, solution: Any) -> list[str]:
         """Lines that present a solution to a person."""
-        return [f"solution: {''.join(map(str, self.chosen(solution).astype(int)))}"]
+        chosen = self.chosen(solution)
+        lines = [f"solution: {''.join(map(str, chosen.astype(int)))}"]
+        if self.names is not None and not isinstance(self.names, range):
+            lines.append(f"at 1: {', '.join(map(str, compress(self.names, chosen)))}")
+        return lines
+
+    def named(self, solution: Any) -> dict[Hashable, int]:
+        """A solution by the names of its variables, or else by their indices from 0."""
+        names = range(self.size) if self.names is None else self.names
+        if len(set(names)) < self.size:
+            raise ValueError("some variables share a name; use the solution in its order")
+        return dict(zip(names, self.chosen(solution).astype(int).tolist(), strict=True))
 
     def chosen(self, solution: Any) -> np.ndarray:
         """A checked solution, as booleans."""

@@ -1,5 +1,10 @@
-"""Problems given by pairs: Ising, QUBO and Max-Cut. Repeated and reversed pairs add up."""
+"""Problems given by pairs: Ising, QUBO and Max-Cut. Repeated and reversed pairs add up.
 
+A matrix is a NumPy or torch array, nested lists, a SciPy sparse matrix or a pandas DataFrame.
+Variables may have any hashable labels, which `names` lists in the order of a solution.
+"""
+
+import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -8,28 +13,22 @@ import numpy as np
 
 from spimtorch.checks import check_count
 from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.problems.entries import Entries, as_entries, in_order_of, is_series, with_sites
 from spimtorch.problems.exact import Number, add, exact_sum, numbers
-from spimtorch.problems.problem import MAX_VARIABLES, Problem
+from spimtorch.problems.problem import Problem
 
 
 class _PairProblem(Problem):
-    """`entries` is {(i, j): value}, a list of (i, j, value), or a square numpy or torch matrix."""
-
-    def __init__(self, entries: Any, size: int | None, offset: Number, maximize: bool) -> None:
-        if hasattr(entries, "shape"):
-            matrix = numbers("the matrix", entries, (2,))
-            if matrix.shape[0] != matrix.shape[1]:
-                raise ValueError(f"the matrix must be square, got shape {list(matrix.shape)}")
-            indices, self.values = np.array(np.nonzero(matrix)), matrix[np.nonzero(matrix)]
-            size = len(matrix) if size is None else size
-        else:
-            indices, self.values = _from_triples(entries)
-        self.first, self.second = indices
-        largest = int(indices.max(initial=-1))
-        super().__init__(largest + 1 if size is None else check_count("size", size, 0), maximize)
+    def __init__(self, entries: Entries, size: int | None, offset: Number, maximize: bool) -> None:
+        self.first, self.second, self.values = entries[:3]
+        largest = int(max(self.first.max(initial=-1), self.second.max(initial=-1)))
+        size = entries.size if size is None else check_count("size", size, 0)
+        super().__init__(largest + 1 if size is None else size, maximize)
         if largest >= self.size:
             raise ValueError(f"index {largest} is out of range for {self.size} variables")
-        self.offset = numbers("offset", offset, (0,)).item()
+        if entries.names is not None and len(entries.names) != self.size:
+            raise ValueError(f"size is {self.size}, but there are {len(entries.names)} names")
+        self.names, self.offset = entries.names, numbers("offset", offset, (0,)).item()
 
     @abstractmethod
     def _in_spins(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -55,14 +54,18 @@ class Ising(_PairProblem):
     def __init__(
         self, fields: Any, couplings: Any = (), offset: Number = 0, *, maximize: bool = False
     ) -> None:
-        super().__init__(couplings, None, offset, maximize)
-        if isinstance(fields, Mapping):
-            (self.sites, _), self.fields = _from_triples(
-                [(i, i, value) for i, value in fields.items()]
-            )
-        else:
-            self.fields = numbers("fields", fields)
-            self.sites = np.arange(len(self.fields))
+        named = isinstance(fields, Mapping) or is_series(fields)
+        self.fields = numbers("fields", in_order_of(fields, fields) if named else fields)
+        self.sites, labels = np.arange(len(self.fields)), list(fields.keys()) if named else []
+        entries = as_entries(couplings, labels)
+        if named:
+            entries, self.sites = with_sites(entries, labels)
+        elif entries.names is not None and len(self.fields) not in (
+            0,
+            entries.from_matrix and entries.size,
+        ):
+            raise ValueError("the couplings have names, so give the fields as {name: value}")
+        super().__init__(entries, None, offset, maximize)
         self.size = max(self.size, int(self.sites.max(initial=-1)) + 1)
 
     def objective(self, solution: Any) -> Number:
@@ -86,13 +89,13 @@ class Qubo(_PairProblem):
     """Minimise Σ Q_ij x_i x_j + offset. Every entry counts once, and the diagonal is linear.
 
     Args:
-        entries: {(i, j): value}, a list of (i, j, value), or a square numpy or torch array.
+        entries: {(i, j): value}, a list of (i, j, value), or a square matrix.
     """
 
     def __init__(
         self, entries: Any, offset: Number = 0, *, size: int | None = None, maximize: bool = False
     ) -> None:
-        super().__init__(entries, size, offset, maximize)
+        super().__init__(as_entries(entries), size, offset, maximize)
 
     def objective(self, solution: Any) -> Number:
         on = self.chosen(solution)
@@ -111,12 +114,18 @@ class MaxCut(_PairProblem):
     """Maximise the weight of the edges between two sides of a graph.
 
     Args:
-        edges: {(i, j): weight}, a list of (i, j, weight), or a square array. Every entry counts
-            once, so give one triangle of a symmetric adjacency matrix.
+        edges: a networkx graph, {(i, j): weight}, a list of (i, j, weight) or (i, j), or a square
+            matrix. Every entry counts once, so give one triangle of a symmetric matrix.
     """
 
     def __init__(self, edges: Any, *, size: int | None = None, maximize: bool = True) -> None:
-        super().__init__(edges, size, 0, maximize)
+        entries = as_entries(edges, unweighted=True)
+        if entries.from_matrix and entries.is_mirrored():
+            warnings.warn(
+                "the matrix is symmetric, so each edge counts twice; pass one triangle of it",
+                stacklevel=2,
+            )
+        super().__init__(entries, size, 0, maximize)
 
     def objective(self, solution: Any) -> Number:
         side = self.chosen(solution)
@@ -127,22 +136,3 @@ class MaxCut(_PairProblem):
 
     def _in_spins(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         return -values / 2, np.zeros(self.size), float(values.sum() / 2)
-
-
-def _from_triples(entries: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Indices [2, count] and values [count]."""
-    try:
-        triples = (
-            [(*pair, x) for pair, x in entries.items()]
-            if isinstance(entries, Mapping)
-            else list(entries)
-        )
-        first, second, values = zip(*triples, strict=True) if triples else ((), (), ())
-    except (TypeError, ValueError):
-        raise ValueError(
-            "expected {(i, j): value}, a list of (i, j, value), or a square array"
-        ) from None
-    indices = numbers("the indices", [first, second], (2,))
-    if indices.dtype.kind != "i" or ((indices < 0) | (indices >= MAX_VARIABLES)).any():
-        raise ValueError(f"the indices must be whole numbers from 0 to {MAX_VARIABLES - 1:,}")
-    return indices, numbers("the values", values)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from spimtorch.checks import check_finite
+from spimtorch.checks import as_tensor, check_finite
 from spimtorch.models import MulticomponentHamiltonian
 
 
@@ -67,7 +67,7 @@ def effective_temperature(
 
 
 def _halves(draws: Tensor) -> Tensor:
-    values = torch.as_tensor(draws).detach().cpu().double()
+    values = as_tensor(draws).detach().cpu().double()
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim < 2 or len(values) < 4 or not values.shape[1]:
         raise ValueError(

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from spimtorch.checks import as_tensor
 from spimtorch.kernels.backend import Backend, Energy
 from spimtorch.kernels.chains import Chains, write_one_hot
 from spimtorch.kernels.moves import Moves
@@ -42,7 +43,7 @@ class MeasuredBackend(Backend):
         return self.current
 
     def _measure(self, spins: Tensor) -> Tensor:
-        energies = torch.as_tensor(self.energy(spins))
+        energies = as_tensor(self.energy(spins))
         if energies.shape != spins.shape[:1]:
             raise ValueError(
                 f"the energy function must return shape [{len(spins)}], one energy a chain, "

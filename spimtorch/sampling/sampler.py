@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from spimtorch.checks import check_count, check_seed, check_spins
+from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
 from spimtorch.kernels.backend import Backend, Energy
 from spimtorch.kernels.chains import Chains, Clamp, clamp_values, write_one_hot
 from spimtorch.kernels.moves import Moves, checked_groups
@@ -88,6 +89,8 @@ class Sampler:
         `chains` defaults to the rows of `initial` or of `clamp`, else to 256. A plain function
         as `energy` needs `initial`, which tells N.
         """
+        initial = as_tensor(initial) if isinstance(initial, np.ndarray) else initial
+        clamp = as_tensor(clamp) if isinstance(clamp, np.ndarray) else clamp
         size, like = _size_and_type(energy, initial)
         self.moves.check_size(size)
         if chains is None:

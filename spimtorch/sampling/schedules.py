@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from spimtorch.checks import check_count
+from spimtorch.checks import as_tensor, check_count
 
 Temperature = float | Sequence[float] | Tensor
 """A number, a schedule [sweeps], or an array [1, chains] or [sweeps, chains]."""
@@ -30,7 +30,7 @@ def temperature_table(temperature: Temperature, sweeps: int, spins: Tensor) -> T
     if isinstance(temperature, int | float) and 0 <= temperature <= torch.finfo(dtype).max:
         # Filled in place: a copy to a GPU would wait for it.
         return spins.new_full((), temperature, dtype=dtype).expand(sweeps, chains)
-    table = torch.as_tensor(temperature, dtype=dtype).detach()
+    table = as_tensor(temperature, dtype=dtype).detach()
     if not table.is_meta and not (valid := (table >= 0) & table.isfinite()).all():
         raise ValueError(
             f"temperature must be finite and not negative, got {table[~valid][0].item():g}"

@@ -24,6 +24,7 @@ class _Tiled(Population):
     """The arrays that both kernels fill."""
 
     states: np.ndarray
+    start_step = 0
 
     def allocate(self, dtype: torch.dtype, fixed: int = 0) -> None:
         tiles = -(-self.chains // LANES)
@@ -32,6 +33,11 @@ class _Tiled(Population):
         self.tallies = aligned_zeros(tiles, sparse.TALLIES, LANES, dtype=torch.float64)
         self.best_objectives = np.full(tiles, np.inf)
         self.best_states = np.ones((tiles, self.size), np.int8)
+
+    def start_from(self, spins: np.ndarray) -> None:
+        filled = np.resize(spins, (len(self.states) * LANES, self.size))
+        self.states[:] = to_tiles(torch.from_numpy(filled), self.size)
+        self.start_step = self.step
 
     def spins(self) -> np.ndarray:
         return from_tiles(self.states.astype(np.int8, copy=False), self.chains, self.size).numpy()
@@ -77,7 +83,7 @@ class SparsePopulation(_Tiled):
             sweeps,
             np.uint64(self.seed),
             self.step,
-            self.step == 0 or not self.exact,
+            self.step == self.start_step or not self.exact,
         )
         over_tiles(task, len(self.states), sweeps * self.work)
         return self.finish_round(self.by_chain(self.tallies).T, sweeps, self.size)

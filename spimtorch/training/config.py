@@ -15,6 +15,7 @@ from yaml import YAMLError
 from spimtorch.checks import check_not_negative as check_not_negative
 from spimtorch.files import PathLike
 from spimtorch.learning.rates import Rates
+from spimtorch.training.overrides import as_hydra_words, quoted
 
 CONFIG_MODULE, CONFIG_NAME = "spimtorch.conf", "train"
 
@@ -36,6 +37,13 @@ class DataConfig:
     label_column: int | str | None = None
     image_shape: list[int] | None = None
     test_fraction: float = 0.1
+    validation_path: str | None = None
+    test_path: str | None = None
+    ignore_columns: list[Any] = field(default_factory=list)
+    threshold: float | None = None
+    missing: str = "error"
+    header: bool | None = None
+    sheet: str | None = None
 
 
 @dataclass
@@ -96,9 +104,11 @@ class Config:
 
 def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = None) -> Config:
     """The config that `spimtorch train OVERRIDES` would run."""
-    search = [] if config_dir is None else [f"hydra.searchpath=['{Path(config_dir).resolve()}']"]
+    search = (
+        [] if config_dir is None else [f"hydra.searchpath=[{quoted(Path(config_dir).resolve())}]"]
+    )
     with config_errors(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        return typed(hydra.compose(CONFIG_NAME, [*overrides, *search]))
+        return typed(hydra.compose(CONFIG_NAME, [*as_hydra_words(overrides), *search]))
 
 
 def typed(*layers: DictConfig | dict[str, Any]) -> Config:

@@ -1,20 +1,26 @@
 """The data set that a config or a saved model names."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
 
 from spimtorch.data import SpinData, load_mnist
 from spimtorch.files import PathLike
-from spimtorch.formats import load_file
+from spimtorch.formats.data_file import as_spins, load_file, read_samples
+from spimtorch.formats.samples import DataOptions
 from spimtorch.models import Layout, load_metadata
 from spimtorch.training.config import Config, DataConfig, load_config, typed
+from spimtorch.training.overrides import split_override
 
 # These decide what the spins mean, so they follow a model onto any data set.
 _ENCODING_KEYS = ("labels", "digit", "size")
+# These describe one file. Another file is matched to the model by its own header.
+_OWN_FILE_KEYS = ("validation_path", "test_path", "header", "sheet")
 
 
-def load_data(data: DataConfig) -> SpinData:
-    """Read and split the data."""
+def load_data(data: DataConfig, layout: Layout | None = None) -> SpinData:
+    """Read and split the data; a file is matched to a trained model's `layout`, if given."""
     if data.name != "file":
         return load_mnist(
             data.name,
@@ -25,15 +31,47 @@ def load_data(data: DataConfig) -> SpinData:
             validation_fraction=data.validation_fraction,
             download=data.download,
         )
-    if data.path is None:
-        raise ValueError("data=file needs data.path=FILE, a .npy or CSV file")
     return load_file(
-        data.path,
-        label_column=data.label_column,
+        _path(data),
         image_shape=data.image_shape,
         validation_fraction=data.validation_fraction,
         test_fraction=data.test_fraction,
+        validation_path=data.validation_path,
+        test_path=data.test_path,
+        layout=layout,
+        **asdict(file_options(data)),
     )
+
+
+def file_options(data: DataConfig) -> DataOptions:
+    """The keys that say how to read a file."""
+    return DataOptions(**{field.name: getattr(data, field.name) for field in fields(DataOptions)})
+
+
+def config_for_model(
+    model: PathLike, overrides: Sequence[str] = (), config_dir: PathLike | None = None
+) -> tuple[Config, bool]:
+    """The data settings of a model file under overrides, and whether they name another file."""
+    trained = _trained_on(model)
+    given = {split_override(word)[0] for word in overrides}
+    for key in given:
+        if key.partition(".")[0] not in ("data", "optics", "seed"):
+            raise ValueError(
+                f"unknown config key {key!r}: a saved model takes data, optics and seed"
+            )
+    first = [f"data={trained['name']}"] if trained and not given & {"data", "data.path"} else []
+    config = load_config([*first, *overrides], config_dir)
+    same_data = config.data.name == trained.get("name")
+    path, known = config.data.path, trained.get("path") or ""
+    other_file = path is not None and Path(path).expanduser().resolve() != Path(known)
+    kept = {
+        key: value
+        for key, value in trained.items()
+        if f"data.{key}" not in given
+        and (same_data or key in _ENCODING_KEYS)
+        and not (other_file and key in _OWN_FILE_KEYS)
+    }
+    return typed(asdict(config), {"data": kept}), other_file
 
 
 def data_for_model(
@@ -42,29 +80,35 @@ def data_for_model(
     overrides: Sequence[str] = (),
     config_dir: PathLike | None = None,
 ) -> tuple[Config, SpinData]:
-    """The data that a model file was trained on, as far as overrides do not change it."""
-    trained = load_metadata(model).get("data")
-    trained = trained if isinstance(trained, dict) and "name" in trained else {}
-    given = {word.lstrip("+~").partition("=")[0] for word in overrides}
-    for key in given:
-        if key.partition(".")[0] not in ("data", "optics", "seed"):
-            raise ValueError(
-                f"unknown config key {key!r}: a saved model takes data, optics and seed"
-            )
-    first = [f"data={trained['name']}"] if trained and "data" not in given else []
-    config = load_config([*first, *overrides], config_dir)
-    same_data = config.data.name == trained.get("name")
-    kept = {
-        key: value
-        for key, value in trained.items()
-        if f"data.{key}" not in given and (same_data or key in _ENCODING_KEYS)
-    }
-    config = typed(asdict(config), {"data": kept})
-    data = load_data(config.data)
+    """The data that a model file was trained on, as far as overrides do not change it.
+
+    Another file holds no training rows, so each of the three splits is all of it, unless a
+    test_fraction or a test_path is given.
+    """
+    config, other_file = config_for_model(model, overrides, config_dir)
+    settings, given = config.data, {split_override(word)[0] for word in overrides}
+    if _trained_on(model).get("name", "file") != "file" and layout.class_names is None:
+        layout = replace(layout, class_names=tuple(map(str, range(layout.classes))))
+    if other_file and not given & {"data.test_fraction", "data.test_path"}:
+        path = _path(settings)
+        rows, notes = as_spins(path, read_samples(path, file_options(settings), layout), layout)
+        return config, SpinData(rows, rows, rows, layout, tuple(notes))
+    data = load_data(settings, layout)
     if (data.layout.features, data.layout.classes) != (layout.features, layout.classes):
         raise ValueError(
             f"the model has {layout.features} features and {layout.classes} label spins, but "
-            f"{config.data.name} has {data.layout.features} and {data.layout.classes}; "
+            f"{settings.name} has {data.layout.features} and {data.layout.classes}; "
             "choose other data, or set data.size and data.labels"
         )
     return config, data
+
+
+def _trained_on(model: PathLike) -> dict[str, Any]:
+    trained = load_metadata(model).get("data")
+    return trained if isinstance(trained, dict) and "name" in trained else {}
+
+
+def _path(data: DataConfig) -> str:
+    if data.path is None:
+        raise ValueError("data=file needs data.path=FILE")
+    return data.path

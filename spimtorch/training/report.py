@@ -1,7 +1,5 @@
 """A sweep in summary: one metric against one setting, with its spread over seeds."""
 
-import csv
-import io
 import json
 import statistics
 from collections import defaultdict
@@ -12,6 +10,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from spimtorch.files import PathLike
+from spimtorch.formats.output import csv_text
 from spimtorch.training.run_folder import RunFolder, flatten
 
 
@@ -49,10 +48,8 @@ class Report:
 
     def csv(self) -> str:
         """The points as CSV. Text that a spreadsheet would run as a formula gets a leading '."""
-        text = io.StringIO()
         header = ["series", self.against, f"{self.metric}_mean", f"{self.metric}_std", "runs"]
-        csv.writer(text, lineterminator="\n").writerows(map(_as_cells, [header, *self.points]))
-        return text.getvalue()
+        return csv_text([header, *self.points])
 
     def figure(self) -> Figure:
         """The means, with bars of one standard deviation."""
@@ -133,11 +130,6 @@ def _read_runs(folder: Path) -> tuple[dict[Path, tuple[dict, dict]], list[str]]:
         except (ValueError, TypeError) as error:
             skipped.append(f"{run.path}: {error}")
     return runs, skipped
-
-
-def _as_cells(row: Any) -> list[Any]:
-    formula = ("=", "+", "-", "@", "\t", "\r")
-    return [f"'{x}" if isinstance(x, str) and x.startswith(formula) else x for x in row]
 
 
 def _literal(text: object) -> str:

@@ -25,6 +25,7 @@ from spimtorch.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from spimtorch.training.config import Config
 from spimtorch.training.datasets import load_data
 from spimtorch.training.launch import build_trainer, launch, quiet_lightning
+from spimtorch.training.overrides import PATH_KEYS
 from spimtorch.training.pictures import model_pictures
 from spimtorch.training.run_folder import RunFolder, flatten
 
@@ -36,7 +37,7 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
     """
     run = RunFolder(folder)
     # Absolute, so that resuming and evaluating work from any directory.
-    places = {key: getattr(config.data, key) for key in ("root", "path")}
+    places = {key: getattr(config.data, key) for key in PATH_KEYS}
     absolute: dict[str, Any] = {
         k: str(Path(p).expanduser().resolve()) for k, p in places.items() if p
     }
@@ -89,6 +90,8 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
         action = "training" if resumed_step is None else f"resuming at step {resumed_step}"
         rows = f"{len(data.train):,} rows of {config.data.name}"
         spins = f"{data.layout.features} features, {data.layout.classes} classes"
+        for note in data.notes:
+            print(note, file=sys.stderr)
         print(f"{action} in {run.path}: {rows}, {spins}", file=sys.stderr)
     try:
         trainer.fit(

@@ -12,15 +12,16 @@ from omegaconf import OmegaConf
 
 from spimtorch import __version__
 from spimtorch.files import PathLike, write_json, write_text
+from spimtorch.formats.model_files import MODEL_NAME
 from spimtorch.training.config import Config, config_errors, load_config, typed
+from spimtorch.training.overrides import PATH_KEYS
 
 # Keys that a run may change when it resumes: they do not alter the steps already taken.
 _FREE_KEYS = (
     "trainer.",
     "early_stopping.patience",
     "sampler.backend",
-    "data.root",
-    "data.path",
+    *(f"data.{key}" for key in PATH_KEYS),
     "data.download",
 )
 _PACKAGES = ("torch", "numpy", "numba", "lightning", "hydra-core", "safetensors")
@@ -34,7 +35,7 @@ class RunFolder:
         self.config = self.path / "config.yaml"
         self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
-        self.model = self.path / "model.safetensors"
+        self.model = self.path / MODEL_NAME
         self.metrics = self.path / "metrics.json"
         self.history = self.path / "history.json"
         self.figures = self.path / "figures"

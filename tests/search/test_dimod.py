@@ -54,3 +54,40 @@ def test_a_dense_model_of_low_rank_is_noticed():
     samples = spimtorch.SpimSampler().sample(bqm, num_reads=10, seed=0)
     assert samples.info["rank"] == 3
     assert samples.first.energy == pytest.approx(dimod.ExactSolver().sample(bqm).first.energy)
+
+
+def test_one_sweep_runs_at_the_cold_end_as_in_dwave_samplers():
+    fields, options = dict.fromkeys(range(200), 1), {"num_sweeps": 1, "beta_range": (0.001, 100)}
+    assert spimtorch.SpimSampler().sample_ising(fields, {}, seed=0, **options).first.energy == -200
+
+
+@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
+@pytest.mark.parametrize("density", [0.3, 1], ids=["sparse", "low rank"])
+def test_reads_start_from_the_initial_states(vartype, density):
+    """A cold ferromagnet stays in the ground state that it starts in."""
+    pairs = np.triu(np.random.default_rng(0).random((30, 30)) < density, 1)
+    bqm = dimod.BinaryQuadraticModel(np.zeros(30), -1.0 * pairs, 0, "SPIN").change_vartype(vartype)
+    rows = np.array([[1], [-1], [-1]] if vartype == "SPIN" else [[1], [0], [0]]).repeat(30, 1)
+    sample = spimtorch.SpimSampler().sample
+    cold = sample(bqm, initial_states=(rows, range(30)), beta_schedule=[20] * 5, seed=0)
+    assert np.array_equal(cold.record.sample, rows)
+    assert (cold.info["rank"] == 1) == (density == 1)
+    ramp = dict(zip(range(29, -1, -1), [1] * 10 + [rows[1, 0]] * 20, strict=True))
+    tiled = sample(
+        bqm, initial_states=ramp, initial_states_generator="tile", num_reads=40, num_sweeps=0
+    )
+    assert list(map(dict, tiled.samples())) == [ramp] * 40
+
+
+def test_a_schedule_sets_the_temperature():
+    sample, fields = spimtorch.SpimSampler().sample_ising, dict.fromkeys(range(4000), 1)
+    options = {
+        "beta_schedule": [0, 3, 0.5],
+        "beta_schedule_type": "custom",
+        "num_sweeps_per_beta": 20,
+    }
+    energy = sample(fields, {}, seed=0, **options).first.energy
+    assert energy / 4000 == pytest.approx(-np.tanh(0.5), abs=4 / 4000**0.5)
+    for wrong in ({"num_sweeps": 7}, {"beta_schedule_type": "linear"}, {"beta_schedule": [-1]}):
+        with pytest.raises(ValueError, match="schedule"):
+            sample(fields, {}, **options | wrong)

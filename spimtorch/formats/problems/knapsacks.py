@@ -1,15 +1,14 @@
 """The public knapsack formats. An optimum or a solution in a file is skipped, never kept."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 
+from spimtorch.formats.numerals import is_number, parse_number
 from spimtorch.formats.problems.tokens import (
     Cursor,
     Instance,
-    is_number,
     numeric_rows,
-    parse_number,
     parse_weight,
     parse_whole,
 )
@@ -25,7 +24,7 @@ _ITEMS = "the number of items", 0, MAX_VARIABLES
 _CONSTRAINTS = "the number of constraints", 1, MAX_CONSTRAINTS
 
 
-def read_pisinger(lines: list[str]) -> list[Instance]:
+def read_pisinger(lines: Sequence[str]) -> list[Instance]:
     """`n capacity`, then `profit weight`, and perhaps a line with a solution."""
     cursor = Cursor(numeric_rows(lines))
     line, (count, capacity) = cursor.row("n capacity")
@@ -37,7 +36,7 @@ def read_pisinger(lines: list[str]) -> list[Instance]:
     return [instance]
 
 
-def read_kplib(lines: list[str]) -> list[Instance]:
+def read_kplib(lines: Sequence[str]) -> list[Instance]:
     """`n`, `capacity`, then `profit weight`."""
     cursor = Cursor(numeric_rows(lines))
     size, capacity = cursor.whole(*_ITEMS), parse_weight(*cursor.field("the capacity"))
@@ -46,7 +45,7 @@ def read_kplib(lines: list[str]) -> list[Instance]:
     return [instance]
 
 
-def read_jooken(lines: list[str]) -> list[Instance]:
+def read_jooken(lines: Sequence[str]) -> list[Instance]:
     """`n`, then `id profit weight`, then `capacity`."""
     cursor = Cursor(numeric_rows(lines))
     items = list(cursor.rows_of(cursor.whole(*_ITEMS), "id profit weight"))
@@ -55,7 +54,7 @@ def read_jooken(lines: list[str]) -> list[Instance]:
     return [_knapsack(items, 1, parse_weight(capacity, line))]
 
 
-def read_pisinger_csv(lines: list[str]) -> list[Instance]:
+def read_pisinger_csv(lines: Sequence[str]) -> list[Instance]:
     """Blocks of a name, `n`, `c`, `z` and `time` lines, `index,profit,weight,x` rows and dashes."""
     fields = (re.split(r'[\s,;"]+', line) for line in lines)
     rows = [
@@ -75,7 +74,7 @@ def read_pisinger_csv(lines: list[str]) -> list[Instance]:
     return instances
 
 
-def read_mknap1(lines: list[str]) -> list[Instance]:
+def read_mknap1(lines: Sequence[str]) -> list[Instance]:
     """A count, then for each: `n m optimum`, profits, m rows of weights, capacities.
 
     A file of a single instance may leave out the count.
@@ -96,7 +95,7 @@ def read_mknap1(lines: list[str]) -> list[Instance]:
     return instances
 
 
-def read_mknap2(lines: list[str]) -> list[Instance]:
+def read_mknap2(lines: Sequence[str]) -> list[Instance]:
     """Prose, then for each: `problem NAME`, `m n`, profits, capacities, weight rows, optimum."""
     titles = [
         (n, match[1]) for n, line in enumerate(lines, 1) if (match := MKNAP2_TITLE.match(line))

@@ -1,204 +1,309 @@
-"""Telling the formats apart, and reading one instance of a file."""
+"""Finding every sensible reading of a text. It is read only if there is exactly one."""
 
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
+from typing import Any
 
-from spimtorch.files import PathLike
-from spimtorch.formats.problems import graphs, knapsacks, spreadsheets
-from spimtorch.formats.problems.tokens import Instance, numeric_rows
-from spimtorch.formats.text import Row, read_lines
-from spimtorch.models import load
-from spimtorch.problems.exact import Number
-from spimtorch.problems.knapsack import Knapsack
-from spimtorch.problems.low_rank import LowRankProblem, Partition
-from spimtorch.problems.problem import Problem
+from spimtorch.formats.headers import is_counting
+from spimtorch.formats.problems import edges, graphs, knapsacks, matrices, spreadsheets
+from spimtorch.formats.problems.shapes import (
+    column_names,
+    could_be_square,
+    counted_layout,
+    first_numbers,
+    has_a_capacity,
+    is_a_list,
+)
+from spimtorch.formats.problems.tokens import Instance, Options, Undecided, numeric_rows
+from spimtorch.formats.table import HEAD, LARGE
+from spimtorch.formats.text import Lines, split_table
 
-_Reader = Callable[[list[str]], list[Instance]]
-_READERS: dict[str, _Reader] = {
+Reading = tuple[str, list[Instance]]
+_PLAIN_READERS: dict[str, Callable[[Sequence[str]], list[Instance]]] = {
     "pisinger": knapsacks.read_pisinger,
     "pisinger-csv": knapsacks.read_pisinger_csv,
     "jooken": knapsacks.read_jooken,
     "kplib": knapsacks.read_kplib,
     "mknap1": knapsacks.read_mknap1,
     "mknap2": knapsacks.read_mknap2,
-    "maxcut": graphs.read_maxcut,
     "biqmac": graphs.read_biqmac,
     "orlib-qubo": graphs.read_orlib,
     "qbsolv": graphs.read_qbsolv,
+    "dimacs": graphs.read_dimacs,
     "coo": graphs.read_coo,
     "coo-spin": partial(graphs.read_coo, vartype="SPIN"),
     "coo-binary": partial(graphs.read_coo, vartype="BINARY"),
-    "items": spreadsheets.read_items,
-    "partition": spreadsheets.read_numbers,
 }
-FORMATS = (*_READERS, "model")
-_WITHOUT_SENSE = ("qbsolv", "coo", "coo-spin", "coo-binary")
+FORMATS = (
+    *_PLAIN_READERS,
+    "maxcut",
+    "edges",
+    *matrices.MATRIX_FORMATS,
+    "items",
+    "partition",
+    "model",
+)
+_MEANINGS = {
+    "maxcut": "a graph under a line of its counts",
+    "edges": "a graph's edges",
+    "adjacency": "a graph's adjacency matrix",
+    "qubo-matrix": "a QUBO matrix",
+    "ising-matrix": "a matrix of Ising couplings",
+    "coo-spin": "an Ising model's entries",
+    "coo-binary": "a QUBO's entries",
+    "biqmac": "a QUBO's triangle under a line of its counts",
+    "pisinger": "a knapsack under a line of its size and capacity",
+    "items": "a knapsack's items, one a line",
+    "partition": "numbers to partition",
+}
 
 
-def read_problem(
-    path: PathLike,
-    format: str | None = None,
-    *,
-    instance: int | str | None = None,
-    capacity: Number | Sequence[Number] | None = None,
-    maximize: bool | None = None,
-) -> Problem:
-    """Read a problem file. `problem.notes` says how it was understood.
-
-    Args:
-        format: one of `FORMATS`; by default it is recognised from the content.
-        instance: in a file of several, its number from 1 or its name; by default the first.
-        capacity: for a table of items, or in place of a knapsack file's own.
-        maximize: in place of the format's sense.
-    """
-    if format is not None and format not in FORMATS:
-        raise ValueError(f"format must be one of {', '.join(FORMATS)}; got {format!r}")
-    capacities = [capacity] if isinstance(capacity, int | float) else capacity
-    if format == "model" or (format is None and _is_safetensors(Path(path))):
-        format, instances = "model", [Instance(None, partial(LowRankProblem, load(path)))]
-        lines = []
-    else:
-        lines = read_lines(path)
-    try:
-        if format != "model":
-            format, instances = _read_text(lines, format, capacities)
-        problem = _choose(instances, instance).build()
-        if capacities is not None and format != "items":
-            problem = _with_capacities(problem, capacities)
-        if maximize is not None and maximize != problem.maximize:
-            if isinstance(problem, Knapsack | Partition):
-                raise ValueError(f"a {type(problem).__name__.lower()} problem has a fixed sense")
-            problem.maximize = maximize
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    sense = "maximise" if problem.maximize else "minimise"
-    problem.notes.append(f"read as {format}: {problem.size:,} variables, to {sense}")
-    if len(instances) > 1 and instance is None:
-        problem.notes.append(
-            f"this is the first of {len(instances)} instances; --instance chooses another"
-        )
-    if format in _WITHOUT_SENSE and maximize is None:
-        problem.notes.append("the file gives no sense; --maximize reverses it")
-    if isinstance(problem, Partition) and problem.size and problem.values[0] == problem.size - 1:
-        problem.notes.append("the first number is partitioned too; remove it if it is a count")
-    return problem
+def read_as(lines: Lines, format: str, options: Options) -> Reading:
+    """The instances in a named format, and the name of the format that read them."""
+    if format in _PLAIN_READERS:
+        return format, _PLAIN_READERS[format](lines)
+    if format in matrices.MATRIX_FORMATS:
+        return format, matrices.interpret(matrices.read_matrix(lines, options.header), format)
+    if format == "items":
+        return format, spreadsheets.read_items(lines, options.capacities, options)
+    if format == "partition":
+        if options.value_column is not None:
+            return format, spreadsheets.read_column(lines, options)
+        if (names := column_names(lines)) is not None:
+            raise Undecided(
+                f"line {names.line} names several columns; choose the one to partition with "
+                "--value-column NAME"
+            )
+        return format, spreadsheets.read_numbers(lines)
+    if any(graphs.DIMACS_HEADER.match(line) for line in lines[:HEAD]):
+        return read_as(lines, "dimacs", options)
+    widths = [len(row.cells) for row in first_numbers(lines)]
+    if options.header is not False and widths[:1] == [2] and not column_names(lines):
+        if widths[1:2] == [3] and not edges.ATTRIBUTES.search(lines.data[: lines.offset(HEAD)]):
+            return "maxcut", graphs.read_maxcut(lines)
+        with suppress(ValueError):
+            if format == "maxcut" or options.header:
+                return "maxcut", graphs.read_maxcut(lines)
+    return "edges", edges.read_edges(lines, options)
 
 
-def _is_safetensors(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with open(path, "rb") as stream:
-        return stream.read(9)[4:] == b"\0\0\0\0{" or path.suffix == ".safetensors"
+def recognise(lines: Lines, options: Options) -> Reading:
+    """The one sensible reading. Otherwise the error shows the readings, and the flag for each."""
+    if format := _by_keywords(lines, options):
+        return read_as(lines, format, options)
+    return _Survey(lines, options).decide()
 
 
-def _read_text(
-    lines: list[str], format: str | None, capacities: Sequence[Number] | None
-) -> tuple[str, list[Instance]]:
-    if not any(line.strip() for line in lines):
-        raise ValueError("the file is empty")
-    readers: dict[str, _Reader] = {
-        **_READERS,
-        "items": partial(spreadsheets.read_items, capacity=capacities),
-    }
-    if format := format or _by_keywords(lines):
-        return format, readers[format](lines)
-    # In the OR-Library's layouts line breaks mean nothing, so only a full reading shows them.
-    guess, readings, failure = _by_shape(lines), {}, None
-    if guess is not None:
-        try:
-            readings[guess] = readers[guess](lines)
-        except ValueError as error:
-            failure = ValueError(f"{error} (read as {guess}; --format overrides)")
-    if guess == "partition" or (not readings and guess != "mknap1"):
-        for name in ("mknap1", "mknap2"):
-            with suppress(ValueError):
-                found = readers[name](lines)
-                if found[0].build().size > 2:  # a few numbers fit the layout by chance
-                    readings[name] = found
-    if len(readings) > 1:
-        raise ValueError(
-            f"the file is ambiguous: it reads as {' and as '.join(readings)}; choose with --format"
-        )
-    if not readings:
-        line = next((row.line for row in numeric_rows(lines)), 1)
-        raise failure or ValueError(
-            f"line {line} does not start any known layout; "
-            f"name one with --format ({', '.join(FORMATS)})"
-        )
-    return readings.popitem()
-
-
-def _by_keywords(lines: list[str]) -> str | None:
-    head = "\n".join(lines[:200])
-    if any(graphs.VARTYPE.match(line) for line in lines[:200]):
-        return "coo"
-    if any(graphs.QBSOLV_HEADER.match(line) for line in lines[:200]):
-        return "qbsolv"
-    if any(knapsacks.MKNAP2_TITLE.match(line) for line in lines[:200]) and "+++" in head:
-        return "mknap2"
-    if re.search(r'^\W*n[ \t]+\S+\s+"?c[ \t]+\S+', head, re.MULTILINE | re.IGNORECASE):
-        return "pisinger-csv"
-    return None if spreadsheets.find_item_header(lines) is None else "items"
-
-
-def _by_shape(lines: list[str]) -> str | None:
-    """The format that the numbers of fields on the first lines suggest."""
-    rows = numeric_rows(lines)
-    numbers = [row for row in rows if not spreadsheets.is_title(row.cells[0])]
-    widths = [len(row.cells) for row in numbers]
-    if not numbers:
-        return None
-    if widths == [2] and "," not in lines[numbers[0].line - 1]:
-        raise ValueError(
-            f"line {numbers[0].line} is ambiguous: the header of a truncated file, or two numbers "
-            "to partition? Choose with --format"
-        )
-    column = spreadsheets.is_one_column([lines[row.line - 1] for row in numbers])
-    if column or len(widths) == 1 or max(widths) == 1 or widths[0] > 3:
-        return "partition"
-    match widths[:3]:
-        case [2, 2, *_]:
-            return "pisinger"
-        case [2, 3, *_]:
-            return "biqmac" if any(_is_diagonal(row) for row in numbers[1:]) else "maxcut"
-        case [1, 1, 2]:
-            return "kplib"
-        case [1, 2, *_]:
-            return "orlib-qubo"
-        case [1, 3, *_]:
-            numbered = [row.cells[0] for row in numbers[1:3] if len(row.cells) == 3]
-            return "jooken" if numbered in (["0"], ["0", "1"], ["1"], ["1", "2"]) else "mknap1"
-        case [3, 3, *_]:
-            return "coo"
-    return None
-
-
-def _is_diagonal(row: Row) -> bool:
-    return len(row.cells) == 3 and row.cells[0] == row.cells[1]
-
-
-def _choose(instances: list[Instance], wanted: int | str | None) -> Instance:
-    text = str(1 if wanted is None else wanted).lower()
-    if text.isdecimal() and 1 <= int(text) <= len(instances):
-        return instances[int(text) - 1]
-    for instance in instances:
-        if instance.name and text in (
-            instance.name.lower(),
-            instance.name.lower().removesuffix(".dat"),
-        ):
-            return instance
-    raise ValueError(
-        f"there is no instance {wanted}: the file holds {len(instances)}, numbered from 1"
+def ambiguity(formats: Sequence[str]) -> ValueError:
+    """The refusal of a file with these readings."""
+    return Undecided(
+        f"the file is ambiguous: it reads as {' and as '.join(formats)}. "
+        f"If it is {_advice(formats)}"
     )
 
 
-def _with_capacities(problem: Problem, capacities: Sequence[Number]) -> Knapsack:
-    if not isinstance(problem, Knapsack):
-        raise ValueError(
-            f"--capacity is for knapsacks, but this reads as {type(problem).__name__}; "
-            "a table of items needs a header with 'value' and 'weight'"
-        )
-    return Knapsack(problem.values, problem.weights, capacities)
+def _advice(formats: Sequence[str]) -> str:
+    return "; if ".join(
+        f"{_MEANINGS.get(x, f'in the {x} layout')}, use --format {x}" for x in formats
+    )
+
+
+def _by_keywords(lines: Lines, options: Options) -> str | None:
+    head = lines[:HEAD]
+    for pattern, format in (
+        (graphs.VARTYPE, "coo"),
+        (graphs.QBSOLV_HEADER, "qbsolv"),
+        (graphs.DIMACS_HEADER, "dimacs"),
+    ):
+        if any(pattern.match(line) for line in head):
+            return format
+    text = "\n".join(line[:200] for line in head)
+    if any(knapsacks.MKNAP2_TITLE.match(line) for line in head) and "+++" in text:
+        return "mknap2"
+    if re.search(r'^\W*n[ \t]+\S+\s+"?c[ \t]+\S+', text, re.MULTILINE | re.IGNORECASE):
+        return "pisinger-csv"
+    headers = (row for line in head[:10] for row in split_table([line[:1000].lstrip("#")])[0])
+    if options.capacities is None and (
+        edges.ATTRIBUTES.search(text.encode()) or any(edges.end_columns(x.cells) for x in headers)
+    ):
+        return "edges"
+    if spreadsheets.find_item_header(lines) is not None:
+        alone = options.value_column is not None and options.capacities is None
+        return "partition" if alone and not options.weight_columns else "items"
+    if options.weight_columns or options.value_column is not None:
+        return "items" if options.weight_columns or options.capacities else "partition"
+    return None
+
+
+def matrix_readings(matrix: matrices.Matrix) -> list[str]:
+    """The formats in which a matrix makes a problem."""
+    found = []
+    for format in matrices.MATRIX_FORMATS:
+        with suppress(ValueError):
+            matrices.interpret(matrix, format)
+            found.append(format)
+    return found
+
+
+class _Survey:
+    """What a text without keywords could be.
+
+    Attributes:
+        readings: the sensible ones, by format.
+        rivals: formats that are possible too, but are never taken unasked.
+        failure: why the likeliest format does not fit.
+    """
+
+    def __init__(self, lines: Lines, options: Options) -> None:
+        self.lines, self.options = lines, options
+        self.rows, self.names = first_numbers(lines), column_names(lines)
+        self.widths = {len(row.cells) for row in self.rows}
+        self.readings: dict[str, list[Instance]] = {}
+        self.rivals: list[str] = []
+        self.failure: ValueError | None = None
+        told = self.names or options.header is not None
+        self.guess = None if told else counted_layout(self.rows)
+        if not self.names:
+            self._try_counted_formats()
+        if options.capacities is not None:
+            self._try_items()
+            return
+        if could_be_square(lines):
+            matrix = self._attempt(partial(matrices.read_matrix, lines, options.header))
+            self.rivals += matrix_readings(matrix) if matrix else []
+        if self.names or not self._try_a_list():
+            self._try_graphs()
+
+    def decide(self) -> Reading:
+        """The only reading, or an error that says what to choose from."""
+        readings, rivals, failure = self.readings, self.rivals, self.failure
+        if len(readings) == 1 and not rivals:
+            return readings.popitem()
+        if readings:
+            raise ambiguity([*readings, *rivals])
+        if isinstance(failure, Undecided):
+            raise failure
+        a_table = self.names or (self.widths <= {2} and rivals == ["edges"])
+        if a_table and self.options.capacities is None:
+            question = self._table_question()
+        elif rivals:
+            question = (
+                ambiguity(rivals) if rivals[1:] else ValueError(f"if it is {_advice(rivals)}")
+            )
+        else:
+            line = next((row.line for row in numeric_rows(self.lines[:HEAD])), 1)
+            raise failure or ValueError(
+                f"line {line} does not start any known layout; 'spimtorch solve --help' lists them"
+            )
+        raise ValueError(f"{failure}. Otherwise {question}") if failure else question
+
+    def _attempt(self, read: Callable[[], Any]) -> Any:
+        try:
+            return read()
+        except ValueError as error:
+            self.failure = self.failure or (error if isinstance(error, Undecided) else None)
+            return None
+
+    def _try_counted_formats(self) -> None:
+        """Those whose headers announce their own lengths."""
+        lines, guess, large = self.lines, self.guess, len(self.lines.data) > LARGE
+        if guess == "pisinger" and large and int(self.rows[0].cells[0]) < len(lines) / 3:
+            guess = None
+        if guess is not None:
+            try:
+                self.readings[guess] = read_as(lines, guess, Options())[1]
+            except ValueError as error:
+                self.failure = ValueError(f"{error} (read as {guess})")
+        if "maxcut" in self.readings:
+            self._judge_loops()
+        if self.readings or guess == "mknap1" or (large and self.widths <= {2, 3}):
+            return
+        # In the OR-Library's layouts line breaks mean nothing, so only a full reading shows them.
+        for name in ("mknap1", "mknap2"):
+            with suppress(ValueError):
+                found = _PLAIN_READERS[name](lines)
+                if found[0].build().size > 2:  # a few numbers fit the layout by chance
+                    self.readings[name] = found
+
+    def _judge_loops(self) -> None:
+        """A diagonal marks a QUBO; but one without a negative entry is as likely a graph."""
+        graph: Any = self.readings["maxcut"][0].build()
+        if not (graph.first == graph.second).any():
+            return
+        (qubo,) = graphs.read_biqmac(self.lines)
+        note = "it also reads as a graph with loops: --format maxcut"
+        self.readings["biqmac"] = [qubo._replace(notes=[*qubo.notes, note])]
+        if (graph.values < 0).any():
+            del self.readings["maxcut"]
+
+    def _try_items(self) -> None:
+        """A capacity is given, so a plain table is one of items."""
+        if self.guess == "pisinger" and has_a_capacity(self.lines, self.rows):
+            self.rivals += [] if self.readings else ["pisinger", "items"]
+        elif self.names or (len(self.widths) <= 1 and self.widths != {1}):
+            failure, self.failure = self.failure, None
+            try:
+                self.readings["items"] = read_as(self.lines, "items", self.options)[1]
+            except ValueError as error:
+                self.failure = error if self.guess != "pisinger" or not failure else failure
+
+    def _try_a_list(self) -> bool:
+        if (
+            self.rivals
+            or (self.guess and self.widths != {1})
+            or not is_a_list(self.lines, self.rows)
+        ):
+            return False
+        try:
+            self.readings = {"partition": spreadsheets.read_numbers(self.lines), **self.readings}
+        except ValueError as error:
+            self.failure = error
+        return True
+
+    def _try_graphs(self) -> None:
+        """Rows of two or three cells: a graph, or with three numbers a QUBO or an Ising model."""
+        if len(self.widths) > 1 and not self.names:
+            return
+        if self.widths == {2} and self.options.header is not False and self._try_a_counted_graph():
+            return
+        if (found := self._attempt(partial(edges.edge_list, self.lines, self.options))) is None:
+            return
+        if self.widths == {3} and isinstance(found.edges.names, range):
+            # Positive couplings alone are a trivial QUBO, and as an Ising model they are Max-Cut.
+            positive = found.plain and (found.edges.values > 0).all()
+            numbered = is_counting([row.cells[0] for row in self.rows])
+            if not positive or numbered or self.rivals or self.names:
+                self.rivals += ["edges", "coo-spin", "coo-binary"]
+                return
+        if found.plain:
+            self.readings["edges"] = [found.instance]
+        elif not self.readings:
+            self.rivals.append("edges")
+
+    def _try_a_counted_graph(self) -> bool:
+        """`n m`, then m pairs. With fewer edges than vertices, `n m` could be an edge itself."""
+        try:
+            counted = graphs.read_maxcut(self.lines)
+        except ValueError:
+            return False
+        graph: Any = counted[0].build()
+        if (graph.first == graph.second).any():
+            return False
+        self.readings["maxcut"] = counted
+        if self.options.header is None and graph.size > len(graph.first):
+            self.rivals.append("edges")
+        return True
+
+    def _table_question(self) -> ValueError:
+        """Only the meanings of its columns could decide what a table is."""
+        choices = [
+            *([_advice(self.rivals)] if self.rivals else []),
+            "a table of items, use --value-column NAME --weight-column NAME --capacity W",
+            "a column to partition, use --value-column NAME",
+        ]
+        start = "the file is a table whose columns are numbered from 1"
+        if self.names:
+            start = f"line {self.names.line} names the columns {', '.join(self.names.cells)[:200]}"
+        return Undecided(f"{start}. If it is {'; if '.join(choices)}")

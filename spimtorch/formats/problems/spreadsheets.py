@@ -6,9 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from spimtorch.formats.problems.tokens import Instance, is_number, parse_number, parse_weight
-from spimtorch.formats.text import Row, split_table
-from spimtorch.problems.exact import Number, exact_sum, numbers
+from spimtorch.formats.headers import is_counting
+from spimtorch.formats.numerals import looks_numeric, parse_number, with_decimal_points
+from spimtorch.formats.problems.tokens import Instance, Options, Undecided, parse_weight
+from spimtorch.formats.table import Table, find_column, read_table
+from spimtorch.formats.text import split_table
+from spimtorch.problems.exact import Number, exact_sum
 from spimtorch.problems.knapsack import Knapsack
 from spimtorch.problems.low_rank import Partition
 
@@ -22,67 +25,80 @@ _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)|#.*[!?]|#n/a|n/?a|null|none",
 _HEADER_LINES = 50
 
 
-def find_item_header(lines: list[str]) -> int | None:
+def find_item_header(lines: Sequence[str]) -> int | None:
     """The index of the line that names a value and a weight column."""
     for index, line in enumerate(lines[:_HEADER_LINES]):
         rows = split_table([line.lstrip("#")])[0]
         if (
             rows
-            and all(_columns(rows[0], role) for role in ("value", "weight"))
+            and all(_columns(rows[0].cells, role) for role in ("value", "weight"))
             and not line.startswith("c ")
         ):
             return index
     return None
 
 
-def read_items(lines: list[str], capacity: Sequence[Number] | None = None) -> list[Instance]:
-    """A header with value, weight and perhaps name columns, in any order and case, then the items.
+def read_items(
+    lines: Sequence[str], capacity: Sequence[Number] | None = None, options: Options | None = None
+) -> list[Instance]:
+    """A table of items, with a value, a weight for each capacity, and perhaps a name.
 
-    Several weight columns, such as "weight 1" and "volume", take one capacity each.
+    The columns are those that `options` or the header name. Without a header they are, in order,
+    perhaps a number for each item, the value and the weights.
     """
-    start = find_item_header(lines)
-    if start is None:
-        raise ValueError("no line names a 'value' (or 'profit') and a 'weight' column")
-    body = ["" if x.startswith("# ") else x for x in lines[start + 1 :]]
-    (header, *rows), delimiter = split_table([*[""] * start, lines[start].lstrip("#"), *body])
-    values, weights, names = (_columns(header, role) for role in _ROLES)
-    if len(values) != 1 or not weights:
-        raise ValueError(
-            f"line {header.line}: expected one value column and a weight column, got {header.cells}"
-        )
+    options = options or Options()
+    start = None if options.header is False else find_item_header(lines)
+    table = read_table(lines, options.header if start is None else start + 1)
+    value, weights, name = _item_columns(table, len(capacity or [0]), options)
+    titles = ", ".join(map(table.title, weights))
     if capacity is None or len(capacity) != len(weights):
-        titles = ", ".join(header.cells[column] for column in weights)
-        raise ValueError(f"a table of items needs one --capacity for each weight column ({titles})")
-    rows = [row for row in rows if row.cells != header.cells]
-    for row in rows:
-        if len(row.cells) <= max(*values, *weights, *names[:1]) or any(
-            row.cells[len(header.cells) :]
-        ):
-            raise ValueError(
-                f"line {row.line}: {len(row.cells)} cells, but the header has {len(header.cells)}"
-            )
-    cells = [(row.cells[column], row.line) for row in rows for column in (*values, *weights)]
-    texts, width = _with_decimal_points(cells, delimiter), 1 + len(weights)
-    table = [
-        [
-            (parse_weight if column else parse_number)(texts[n * width + column], row.line)
-            for column in range(width)
-        ]
-        for n, row in enumerate(rows)
+        raise Undecided(f"a table of items needs one --capacity for each weight column ({titles})")
+    width = len(table.header.cells) if table.header else table.width
+    wrong = table.widths <= max(value, *weights, name or 0)
+    for column in range(width, table.width):
+        wrong = wrong | ~table.is_empty(column)
+    for row in np.flatnonzero(wrong)[:1]:
+        raise ValueError(
+            f"line {table.lines[row]}: {table.widths[row]} cells, but the table has {width}"
+        )
+    columns, names, notes = _named_numbers(table, [value, *weights], name)
+    for amounts in columns[1:]:
+        for row in np.flatnonzero(amounts < 0)[:1]:
+            parse_weight(str(amounts[row]), table.lines[row])
+    roles = f"values: column {table.title(value)}; weights: column {titles}"
+    if table.header is None and options.value_column is None:
+        roles += ". There is no header; --value-column and --weight-column choose others"
+    loads = [amounts.tolist() for amounts in columns[1:]]
+    return [
+        Instance(None, partial(Knapsack, columns[0], loads, capacity, names=names), [roles, *notes])
     ]
-    labels = [row.cells[names[0]] for row in rows] if names else None
-    if labels and _is_total(labels[-1], table):
-        table, labels = table[:-1], labels[:-1]
-    columns = [[row[column] for row in table] for column in range(width)]
-    return [Instance(None, partial(Knapsack, columns[0], columns[1:], capacity, names=labels))]
 
 
-def read_numbers(lines: list[str]) -> list[Instance]:
+def read_column(lines: Sequence[str], options: Options) -> list[Instance]:
+    """The numbers of `options.value_column`, to partition."""
+    table = read_table(lines, options.header)
+    column = find_column(table, options.value_column or 1, "--value-column", base=1)
+    (values,), names, notes = _named_numbers(
+        table, [column], _name_column(table, options, [column])
+    )
+
+    def build() -> Partition:
+        problem = Partition(values)
+        problem.names = names
+        return problem
+
+    return [Instance(None, build, [f"numbers: column {table.title(column)}", *notes])]
+
+
+def read_numbers(lines: Sequence[str]) -> list[Instance]:
     """Numbers to partition, separated in any way, after any title lines."""
     lines = [
         line if _NOT_FINITE.fullmatch(line.strip()) else line.partition("#")[0] for line in lines
     ]
     start = next((n for n, line in enumerate(lines) if not is_title(line)), len(lines))
+    titles = [
+        f"skipped line {n}: {x.strip()[:60]!r}" for n, x in enumerate(lines[:start], 1) if x.strip()
+    ]
     lines = [*[""] * start, *lines[start:]] or [""]
     rows, delimiter = split_table(lines, " " if is_one_column(lines) else None)
     if delimiter == "," and len(rows) > 1:
@@ -93,14 +109,16 @@ def read_numbers(lines: list[str]) -> list[Instance]:
                     "Write decimals with a point, and one number a line"
                 )
     words = [(word, line) for line, cells in rows for cell in cells for word in cell.split()]
-    texts = _with_decimal_points(words, delimiter)
+    texts = with_decimal_points(words, delimiter)
     values = [parse_number(text, line) for text, (_, line) in zip(texts, words, strict=True)]
     if not values:
         raise ValueError("it holds no numbers")
-    return [Instance(None, partial(Partition, values))]
+    if values[0] == len(values) - 1:
+        titles.append("the first number is partitioned too; remove it if it is a count")
+    return [Instance(None, partial(Partition, values), titles)]
 
 
-def is_one_column(lines: list[str]) -> bool:
+def is_one_column(lines: Sequence[str]) -> bool:
     """Whether each line is one number. One without a comma shows that commas do not separate."""
     filled = [line.strip() for line in lines if line.strip()]
     single = all(re.fullmatch(r"[-+]?\d+(,\d+)?", line) for line in filled)
@@ -113,62 +131,65 @@ def is_title(line: str) -> bool:
     return not first or not (first.lstrip("+-.")[:1].isdigit() or _NOT_FINITE.fullmatch(first))
 
 
-def _columns(header: Row, role: str) -> list[int]:
-    titles = [title.lower() for title in header.cells]
+def _columns(names: Sequence[str], role: str) -> list[int]:
     return [
         n
-        for n, title in enumerate(titles)
+        for n, title in enumerate(name.lower() for name in names)
         if _ROLES[role].match(title) and not re.search(r"/|\bper\b|ratio", title.replace("_", " "))
     ]
 
 
-def _is_total(label: str, table: list[list[Number]]) -> bool:
-    """Whether the last row is the spreadsheet's sum of the others."""
-    if len(table) < 2 or not _TOTAL.match(label):
-        return False
-    sums = [exact_sum(column) for column in numbers("the items", table[:-1], (2,)).T]
-    if label and not np.allclose(np.array(sums, float), np.array(table[-1], float), rtol=1e-3):
-        raise ValueError(
-            f"the last row, {label!r}, looks like a total but is not the sum; remove or rename it"
+def _item_columns(
+    table: Table, capacities: int, options: Options
+) -> tuple[int, list[int], int | None]:
+    """The value, weight and name columns."""
+    values, weights = (_columns(table.names, role) for role in ("value", "weight"))
+    if options.value_column is not None:
+        values = [find_column(table, options.value_column, "--value-column", base=1)]
+    if options.weight_columns:
+        weights = [find_column(table, x, "--weight-column", base=1) for x in options.weight_columns]
+    if table.header is None and len(table):
+        numeric = [c for c in range(table.width) if looks_numeric(table.cell(0, c))]
+        if len(numeric) == capacities + 2 and is_counting(table.texts(numeric[0])):
+            numeric = numeric[1:]
+        if len(numeric) == capacities + 1:
+            left = [c for c in numeric if c not in (*values, *weights)]
+            values = values or left[:1]
+            weights = weights or [c for c in left if c not in values]
+    if len(values) != 1 or not weights:
+        columns = ", ".join(table.title(c) for c in range(min(table.width, 20)))
+        raise Undecided(
+            f"which of the columns {columns} are the value and the weight? "
+            "Say --value-column NAME --weight-column NAME, by name or by number from 1"
         )
-    return bool(label) or sums == table[-1]
+    return values[0], weights, _name_column(table, options, [*values, *weights])
 
 
-def _with_decimal_points(cells: list[tuple[str, int]], delimiter: str) -> list[str]:
-    """The cells in plain notation. The decimal mark is the one that some cell proves."""
-    cells = [(re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text), line) for text, line in cells]
-    grouped = {
-        mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?")
-        for mark, other in (".,", ",.")
-    }
-    proofs: dict[str, tuple[str, int]] = {}
-    doubts: dict[str, tuple[str, int]] = {}
-    for text, line in cells:
-        marks = re.findall(r"[.,]", text)
-        if not marks or not is_number(re.sub(r"[.,]", "", text)):
-            continue
-        if not grouped[marks[0]].fullmatch(text):
-            proofs.setdefault(marks[-1], (text, line))
-        elif len(marks) > 1:
-            proofs.setdefault("," if marks[0] == "." else ".", (text, line))
-        elif marks[0] == "," or delimiter == ";":
-            doubts.setdefault(marks[0], (text, line))
-    if len(proofs) > 1:
-        (point, first), (comma, second) = proofs["."], proofs[","]
-        raise ValueError(
-            f"line {first} has a decimal point ({point}) "
-            f"but line {second} a decimal comma ({comma})"
-        )
-    if doubts and not proofs:
-        text, line = next(iter(doubts.values()))
-        raise ValueError(
-            f"line {line}: {text!r} is ambiguous: decimals or thousands? Write it without a "
-            "thousands separator, or with one more decimal place"
-        )
-    mark, separator = (",", ".") if "," in proofs else (".", ",")
-    return [
-        (text.replace(separator, "") if grouped[separator].fullmatch(text) else text).replace(
-            mark, "."
-        )
-        for text, _ in cells
-    ]
+def _name_column(table: Table, options: Options, taken: list[int]) -> int | None:
+    """The one that is asked for or so headed, else the first of text, else the items' numbers."""
+    if options.name_column is not None:
+        return find_column(table, options.name_column, "--name-column", base=1)
+    others = [c for c in range(table.width) if c not in taken and len(table) and table.cell(0, c)]
+    words = [c for c in others if not looks_numeric(table.cell(0, c))]
+    headed = [c for c in _columns(table.names, "name") if c not in taken]
+    numbered = [c for c in others[:1] if c == 0 and not table.names[0]]
+    return next(iter([*(c for c in headed if c in words), *headed, *words, *numbered]), None)
+
+
+def _named_numbers(
+    table: Table, columns: list[int], name: int | None
+) -> tuple[list[np.ndarray], list[str] | None, list[str]]:
+    """Some columns and the rows' names, without a last row of totals; and what was skipped."""
+    values, notes = table.numbers(*columns), table.notes()
+    names = None if name is None else table.texts(name)
+    if names and len(names) > 1 and _TOTAL.match(label := names[-1]):
+        sums, last = [exact_sum(x[:-1]) for x in values], [x[-1] for x in values]
+        if label and not np.allclose(np.array(sums, float), np.array(last, float), rtol=1e-3):
+            raise ValueError(
+                f"the last row, {label!r}, looks like a total but is not the sum; "
+                "remove or rename it"
+            )
+        if label or sums == last:
+            values, names = [x[:-1] for x in values], names[:-1]
+            notes.append(f"skipped line {table.lines[-1]}: the totals")
+    return values, names, notes

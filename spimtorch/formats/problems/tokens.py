@@ -1,38 +1,41 @@
-"""Numbers from text, with messages that name the line."""
+"""What the readers of problems share: their options, their results, and a cursor over fields."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from spimtorch.formats.numerals import is_number as is_number
+from spimtorch.formats.numerals import parse_number
 from spimtorch.formats.text import Row, split_table
-from spimtorch.problems.exact import LARGEST_VALUE, Number
+from spimtorch.problems.exact import Number
 from spimtorch.problems.problem import Problem
 
 MAX_ENTRIES = 100_000_000
 _COMMENT = re.compile(r"(^\s*%|#|//).*")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
 class Instance(NamedTuple):
-    """One problem of a file. Only the one that is asked for is built."""
+    """One problem of a file, and what was assumed. Only the one that is asked for is built."""
 
     name: str | None
     build: Callable[[], Problem]
+    notes: Sequence[str] = ()
 
 
-def is_number(text: str) -> bool:
-    """Whether the text is a finite number in plain notation."""
-    return _NUMBER.fullmatch(text) is not None
+@dataclass(frozen=True)
+class Options:
+    """What the user has said about a table; see `read_problem`."""
+
+    capacities: Sequence[Number] | None = None
+    value_column: int | str | None = None
+    weight_columns: Sequence[int | str] = ()
+    name_column: int | str | None = None
+    header: bool | None = None
 
 
-def parse_number(text: str, line: int) -> Number:
-    """An int if the text is written as one, else a float."""
-    if not is_number(text):
-        hint = " (write decimals with a point)" if is_number(text.replace(",", ".")) else ""
-        raise ValueError(f"line {line}: {text[:40]!r} is not a finite number{hint}")
-    if abs(value := float(text)) > LARGEST_VALUE:
-        raise ValueError(f"line {line}: {text[:40]} is too large; the limit is {LARGEST_VALUE:g}")
-    return int(text) if text.lstrip("+-").isdigit() else value
+class Undecided(ValueError):
+    """A refusal that asks the user to say more, and so is worth showing before any other."""
 
 
 def parse_whole(text: str, line: int, what: str, low: int, high: int) -> int:
@@ -52,7 +55,7 @@ def parse_weight(text: str, line: int) -> Number:
     return value
 
 
-def numeric_rows(lines: list[str]) -> list[Row]:
+def numeric_rows(lines: Sequence[str]) -> list[Row]:
     """The fields of each line that is neither blank nor a comment.
 
     Fields are separated by white space, or by what a spreadsheet put there. Beside semicolons,
@@ -63,8 +66,8 @@ def numeric_rows(lines: list[str]) -> list[Row]:
     if delimiter in " \t" or (
         delimiter == "," and any(re.search(r"\d +\d", line) for line in lines[:1000])
     ):
-        return [Row(n, fields) for n, line in enumerate(lines, 1) if (fields := line.split())]
-    rows = split_table(lines)[0]
+        return split_table(lines, " ")[0]
+    rows = split_table(lines, delimiter)[0]
     comma = "." if delimiter == ";" else ","
     return [
         Row(n, [word.replace(",", comma) for cell in cells for word in cell.split()])

@@ -1,0 +1,90 @@
+"""Telling titles, the header and the rows of a table apart, by the kinds of their cells."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from spimtorch.formats.numerals import looks_numeric
+from spimtorch.formats.text import Row
+
+MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", "."])
+TRUTH = {
+    **dict.fromkeys(["true", "yes", "y", "t", "on"], True),
+    **dict.fromkeys(["false", "no", "n", "f", "off"], False),
+}
+_ROWS_COMPARED = 30
+
+
+def find_header(rows: Sequence[Row], header: bool | None, bits: bool) -> tuple[int, Row | None]:
+    """The number of title rows, and the header that follows them, if there is one.
+
+    A row is not data if most of its cells are of another kind than the values below them.
+    A missing cell is of no kind, so it never makes a header of its row.
+    """
+    if not rows:
+        return 0, None
+    width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
+    sample = [row for row in rows[1:] or rows if len(row.cells) == width][-_ROWS_COMPARED:]
+    kinds = [_usual_kind(cells, bits) for cells in zip(*(row.cells for row in sample), strict=True)]
+    count = 0
+    while count < len(rows) and _is_heading(rows[count].cells, kinds, bits):
+        count += 1
+    named = [n for n in range(count) if _is_full(rows[n].cells, rows[min(count, len(rows) - 1)])]
+    if header is False:
+        return (named[0] if named else count), None
+    if named:
+        return named[-1], rows[named[-1]]
+    return count, rows[count] if header and count < len(rows) else None
+
+
+def is_counting(cells: Sequence[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(all(x == str(n) for n, x in enumerate(cells, start)) for start in (0, 1))
+
+
+def _kind(cell: str, bits: bool) -> str | None:
+    if cell.lower() in MISSING:
+        return None
+    if not looks_numeric(cell):
+        return "truth" if bits and cell.lower() in TRUTH else "word"
+    digits = cell.lstrip("+-").lower().partition("e+00")[0].replace(",", ".").partition(".")
+    return "bit" if bits and digits[0] in ("0", "1") and not digits[2].strip("0") else "number"
+
+
+def _usual_kind(cells: Sequence[str], bits: bool) -> str | None:
+    counts = Counter(kind for cell in cells if (kind := _kind(cell, bits)))
+    if counts["number"] > 1:  # grey values are often 0 as well
+        counts["number"] += counts.pop("bit", 0)
+    # On a tie the values win over a word, which may be the header's.
+    return max(counts, key=lambda kind: (counts[kind], kind != "word"), default=None)
+
+
+def _is_heading(cells: list[str], kinds: list[str | None], bits: bool) -> bool:
+    own = [_kind(cell, bits) for cell in cells]
+    if len(cells) not in (len(kinds), len(kinds) - 1):
+        return own[0] in ("word", "truth") and 2 * own.count("word") > len(own) - own.count(None)
+    if len(cells) == 1 < len(kinds):
+        return own[0] == "word"
+    pairs = [
+        (cell, kind, usual)
+        for cell, kind, usual in zip(cells, own, kinds[-len(cells) :], strict=True)
+        if kind and usual not in (None, "word")
+    ]
+    foreign = sum(kind != usual and (kind, usual) != ("bit", "number") for _, kind, usual in pairs)
+    numerals = [cell for cell in cells if looks_numeric(cell)]
+    if bits and len(numerals) > 2 and is_counting(numerals):  # pandas' names for unnamed columns
+        return foreign > 0 or len(numerals) > 4
+    if bits and cells[0] == "" and kinds[0] == "number" and is_counting(cells[1:]):
+        return True
+    if not pairs:  # a title in the first column, above names; but not a row with cells missing
+        return own[0] == "word" and not any(cells[1:]) and len(cells) > 2 and not bits
+    return 2 * foreign > len(pairs) or (2 * foreign == len(pairs) and own.count("word") > 1)
+
+
+def _is_full(cells: list[str], below: Row) -> bool:
+    """Whether a heading has a name for nearly every column."""
+    filled, wanted = (sum(map(bool, x)) for x in (cells, below.cells))
+    return (
+        len(cells) >= len(below.cells) - 1
+        and (filled > 1 or (wanted <= len(cells) <= 2 and bool(cells[-1])))
+        and (len(cells) <= len(below.cells) + 1 or 2 * filled <= 3 * len(below.cells))
+    )

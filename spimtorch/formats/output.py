@@ -1,0 +1,37 @@
+"""Tables for people to open in a spreadsheet."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from spimtorch.files import PathLike, write_text
+from spimtorch.formats.numerals import is_number
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """CSV in which text that a spreadsheet would run as a formula gets a leading '."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+    """Write `csv_text` atomically; with accents it gets the mark by which Excel knows UTF-8."""
+    text = csv_text(rows)
+    write_text(path, text if text.isascii() else "\ufeff" + text)
+
+
+def check_not_an_input(output: PathLike | None, *inputs: PathLike) -> None:
+    """Refuse to write over a file that is being read."""
+    for path in inputs if output is not None and os.path.exists(output) else ():
+        if output is not None and os.path.exists(path) and os.path.samefile(output, path):
+            raise ValueError(f"the output would overwrite {path}; choose another name")
+
+
+def _as_cell(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA)
+    return f"'{value}" if risky and not is_number(value) else value

@@ -1,0 +1,59 @@
+"""A workbook's sheet as the text of a table, so that it reads the same as its CSV."""
+
+import csv
+import io
+import re
+import zipfile
+import zlib
+from typing import Any
+
+from spimtorch.formats.packed import choose_part, open_archive
+from spimtorch.formats.text import Lines, decode
+
+MAX_CELLS = 50_000_000
+_CELL = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
+_CHUNK = 2**22
+
+
+def read_sheet(raw: bytes, sheet: str | None, option: str) -> tuple[Lines, str]:
+    """The lines of a sheet of an .xlsx, .xls or .ods file, numbered as its rows, and its name."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if raw.startswith(b"PK"):
+            _check_extents(open_archive(raw))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+        raise ValueError(f"it is neither a whole workbook nor an .npz file ({error})") from None
+    name = choose_part([name for name, x in sheets.items() if x.height], sheet, "sheet", option)
+    text = io.StringIO()
+    text.write("\n" * (sheets[name].start or (0, 0))[0])
+    rows = ([_as_text(cell) for cell in row] for row in sheets[name].to_python())
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return decode(text.getvalue().encode()), name
+
+
+def _check_extents(archive: zipfile.ZipFile) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell could fill the memory."""
+    for name in archive.namelist():
+        if "sheets/" not in name or not name.endswith(".xml"):
+            continue
+        height, width, tail = 0, 0, b""
+        with archive.open(name) as stream:
+            while chunk := stream.read(_CHUNK):
+                for letters, row in _CELL.findall(tail + chunk):
+                    column = sum((x - 64) * 26**n for n, x in enumerate(reversed(letters)))
+                    height, width = max(height, int(row)), max(width, column)
+                tail = chunk[-200:]
+                if height * width > MAX_CELLS:
+                    raise ValueError(
+                        f"a sheet spans {height:,} rows and {width:,} columns; "
+                        f"the limit is {MAX_CELLS:,} cells"
+                    )
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return str(int(cell))
+    return " ".join(str(cell).split())
