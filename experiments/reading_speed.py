@@ -16,7 +16,10 @@ from experiments.common import ROOT, Experiment, machine, table
 EDGES, ROWS, COLUMNS = 5_000_000, 60_000, 784
 TASKS = {
     "graph": "from spimtorch.problems import read_problem as read\n"
-    "def task(path): problem = read(path); problem.spin_model(); problem.bound()",
+    "from spimtorch.problems.populations import make_population\n"
+    "def task(path):\n"
+    "    problem = read(path)\n"
+    "    make_population(problem.spin_model(), None, 0), problem.bound()",
     "data": "from spimtorch.data import load_file as task",
 }
 TIMER = """

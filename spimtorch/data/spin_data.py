@@ -28,7 +28,7 @@ class SpinData:
 
 def encode(on: Tensor, labels: Tensor | None, classes: int) -> Tensor:
     """int8 spins from boolean features [rows, ...], with the one-hot labels appended if given."""
-    bits = on.flatten(1).to(torch.int8)
+    bits = on.flatten(1).to(torch.int8, memory_format=torch.contiguous_format)
     if labels is not None:
         bits = torch.cat([bits, functional.one_hot(labels.long(), classes).to(torch.int8)], dim=1)
     return 2 * bits - 1
@@ -42,7 +42,7 @@ def hold_out(spins: Tensor, fraction: float, name: str) -> tuple[Tensor, Tensor]
     if count >= len(spins):
         raise ValueError(f"too few rows: {name}={fraction} leaves none of {len(spins)} to train on")
     order = torch.from_numpy(np.random.default_rng(0).permutation(len(spins)))
-    return spins[order[count:]], spins[order[:count]]
+    return spins.index_select(0, order[count:]), spins.index_select(0, order[:count])
 
 
 class Batches:

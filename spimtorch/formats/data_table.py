@@ -77,7 +77,7 @@ def read_samples(
     keys = {"row": np.arange(1, len(table) + 1)}
     keys |= {table.names[c] or "id": np.array(table.texts(c), object) for c in ids}
     return Samples(
-        np.ascontiguousarray(codes[kept] == ON),
+        codes[kept] == ON,
         (codes.shape[1],),
         None if labels is None else labels[kept],
         classes,
@@ -188,9 +188,16 @@ def _label(
 def _cell_codes(table: Table, columns: list[int], threshold: float | None) -> np.ndarray:
     """[rows, columns]. Only the distinct cells are looked at in Python."""
     codes = np.empty((len(columns), len(table)), np.int8)
-    for start in range(0, len(columns), _COLUMNS_AT_ONCE):
-        indices, cells = table.categories(*columns[start : start + _COLUMNS_AT_ONCE])
-        codes[start : start + _COLUMNS_AT_ONCE] = classify_cells(cells, threshold)[indices]
+    by_character, longer = classify_cells([chr(byte) for byte in range(128)], threshold), []
+    for place, column in enumerate(columns):
+        if (characters := table.characters(column)) is None:
+            longer.append(place)
+        else:
+            by_character.take(characters, out=codes[place], mode="clip")
+    for start in range(0, len(longer), _COLUMNS_AT_ONCE):
+        places = longer[start : start + _COLUMNS_AT_ONCE]
+        indices, cells = table.categories(*(columns[place] for place in places))
+        codes[places] = classify_cells(cells, threshold)[indices]
     return codes.T
 
 

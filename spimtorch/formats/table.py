@@ -21,6 +21,7 @@ HEAD = 400  # lines that are searched for the layout
 LARGE = 2**16  # bytes, from which the compiled reader is tried
 _COMMENT = re.compile(r"\s*(#(\s|#|$)|%(\s|%|$)|//\s)")
 _BLOCK = 2**24
+_ROWS_TURNED = 256  # at once, so that a transposition stays in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +104,19 @@ class Table:
         """Codes [columns, rows] into the distinct cells of these columns."""
         chunks = [chunk for column in columns for chunk in self.columns[column].chunks]
         encoded = pa.chunked_array(chunks, pa.string()).dictionary_encode().combine_chunks()
-        codes = encoded.indices.to_numpy().reshape(len(columns), len(self))
+        codes = np.from_dlpack(encoded.indices).reshape(len(columns), len(self))
         return codes, encoded.dictionary.to_pylist()
+
+    def characters(self, column: int) -> np.ndarray | None:
+        """The bytes [rows] of a column, if every cell is one ASCII character."""
+        parts = []
+        for chunk in self.columns[column].chunks:
+            _, offsets, data = chunk.buffers()
+            starts = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
+            if not len(chunk) or (np.diff(starts) != 1).any():
+                return None
+            parts.append(np.frombuffer(data, np.uint8, len(chunk), starts[0]))
+        return np.concatenate(parts) if parts else None
 
     def numbers(self, *columns: int, blank: str = "") -> list[np.ndarray]:
         """Exact numbers [rows] for each column. They share one decimal mark.
@@ -220,10 +232,10 @@ def read_regular(lines: Lines, line: int, delimiter: str) -> Table | None:
     """A large table from `line` on, by the compiled reader.
 
     None if it is small, or has anything that `split_table` would treat in its own way: comments,
-    empty rows, rows of another length, or quotes beside spaces.
+    empty lines, rows of another length, or quotes beside spaces.
     """
     body = lines.data[lines.offset(line - 1) :].rstrip(b" \n")
-    if len(body) < LARGE or any(mark in body for mark in (b"#", b"%", b"//")):
+    if len(body) < LARGE or b"#" in body or b"%" in body or (b"/" in body and b"//" in body):
         return None
     if delimiter == " ":
         body = body.replace(b"\t", b" ").lstrip(b" ")
@@ -232,13 +244,28 @@ def read_regular(lines: Lines, line: int, delimiter: str) -> Table | None:
         body = body.replace(b" \n", b"\n").replace(b"\n ", b"\n")
     first = body[: body.find(b"\n")].decode()
     width = len(split_table([first], delimiter)[0][0].cells)
-    if b"\n" + delimiter.encode() * (width - 1) + b"\n" in body or (
-        b'"' in body and (b' "' in body or b'" ' in body)
-    ):
+    if b'"' in body and (b' "' in body or b'" ' in body):
         return None
+    columns = _single_characters(body, delimiter, width) or _parse(body, delimiter, width)
+    if columns is None:
+        return None
+    count = len(columns[0])
+    if count != body.count(b"\n") + 1:
+        return None
+    if delimiter != " " and (b" " in body or (delimiter != "\t" and b"\t" in body)):
+        columns = [pc.utf8_trim_whitespace(column) for column in columns]
+    table = Table(columns, np.arange(line, line + count), np.broadcast_to(width, count), delimiter)
+    if table.characters(0) is None and (empty := table.is_empty(0)).any():
+        suspects = table.select(empty)  # spreadsheets write an empty row as its delimiters
+        empty[empty] = np.all([suspects.is_empty(column) for column in range(width)], axis=0)
+        return table.select(~empty)
+    return table
+
+
+def _parse(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
     names = [str(column) for column in range(width)]
     try:
-        columns = csv.read_csv(
+        return csv.read_csv(
             pa.BufferReader(body),
             csv.ReadOptions(column_names=names, block_size=_BLOCK, use_threads=False),
             csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=True),
@@ -246,12 +273,23 @@ def read_regular(lines: Lines, line: int, delimiter: str) -> Table | None:
         ).columns
     except pa.ArrowInvalid:
         return None
-    count = len(columns[0])
-    if count != body.count(b"\n") + 1:
+
+
+def _single_characters(body: bytes, delimiter: str, width: int) -> list[pa.ChunkedArray] | None:
+    """A table of one digit a cell, the usual form of binary data, needs no parser."""
+    if (len(body) + 1) % (2 * width):
         return None
-    if delimiter != " " and (b" " in body or (delimiter != "\t" and b"\t" in body)):
-        columns = [pc.utf8_trim_whitespace(column) for column in columns]
-    return Table(columns, np.arange(line, line + count), np.broadcast_to(width, count), delimiter)
+    grid = np.frombuffer(body + b"\n", np.uint8).reshape(-1, 2 * width)
+    if (grid[:, 1::2] != np.frombuffer((delimiter * (width - 1) + "\n").encode(), np.uint8)).any():
+        return None
+    cells = np.empty((width, len(grid)), np.uint8)
+    for start in range(0, len(grid), _ROWS_TURNED):
+        cells[:, start : start + _ROWS_TURNED] = grid[start : start + _ROWS_TURNED, ::2].T
+    if cells.min() < ord("0") or cells.max() > ord("9"):
+        return None
+    offsets = pa.py_buffer(np.arange(len(grid) + 1, dtype=np.int32))
+    arrays = (pa.StringArray.from_buffers(len(grid), offsets, pa.py_buffer(x)) for x in cells)
+    return [pa.chunked_array([array]) for array in arrays]
 
 
 def _without_comments(lines: list[str]) -> list[str]:

@@ -57,8 +57,12 @@ class Lines(Sequence[str]):
     def _all(self) -> list[str]:
         return self.data.decode().split("\n")
 
-    def __len__(self) -> int:
+    @cached_property
+    def _count(self) -> int:
         return self.data.count(b"\n") + 1
+
+    def __len__(self) -> int:
+        return self._count
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._all)
@@ -91,7 +95,7 @@ def decode(raw: bytes) -> Lines:
         for odd, plain in _LOOKALIKES.items():
             text = text.replace(odd, plain)
         raw = text.encode()
-    while b"\r\n" in raw:
+    while b"\r" in raw and b"\r\n" in raw:  # one byte is far quicker to look for
         raw = raw.replace(b"\r\n", b"\n")
     return Lines(raw.replace(b"\r", b"\n"))
 

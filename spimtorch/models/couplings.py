@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from torch import Tensor
 
 from spimtorch.models.hamiltonian import Decomposition, MulticomponentHamiltonian
@@ -56,6 +56,11 @@ class SparseHamiltonian:
     def rows(self) -> np.ndarray:
         """The row of each entry of `couplings`."""
         return np.repeat(np.arange(self.num_spins), np.diff(self.starts))
+
+    def squared_norms(self) -> np.ndarray:
+        """Σ_j J_ij² for each row i."""
+        squares = np.square(self.couplings), self.neighbours.view(np.int32), self.starts
+        return csr_array(squares, (self.num_spins,) * 2).sum(axis=1)
 
     def __call__(self, spins: Tensor) -> Tensor:
         """Energies [...] of spins [..., N], in float64."""

@@ -80,4 +80,4 @@ def _couplings(model: SparseHamiltonian | ConstrainedHamiltonian) -> tuple[Rows,
             row[model.neighbours[entries]] = model.couplings[entries]
         return torch.from_numpy(dense)
 
-    return sparse_rows, np.bincount(model.rows(), np.square(model.couplings), model.num_spins)
+    return sparse_rows, model.squared_norms()

@@ -59,9 +59,7 @@ class SparsePopulation(_Tiled):
 
     def __init__(self, model: SparseHamiltonian, chains: int, seed: int) -> None:
         size = model.num_spins
-        squares = np.bincount(model.rows(), np.square(model.couplings), size) + np.square(
-            model.bias
-        )
+        squares = model.squared_norms() + np.square(model.bias)
         self.work = _WORK_A_DECISION * size + 4 * len(model.couplings)
         super().__init__(
             chains, size, seed, 2 * float(np.sqrt(squares.max())), _WORK_A_ROUND // self.work

@@ -11,6 +11,8 @@ from spimtorch.search.on_cpu import NumbaConstrainedPopulation, SparsePopulation
 from spimtorch.search.population import Population
 
 _GPU_CHAINS = 4096
+# On a huge problem more chains cost memory, and no anneal ends in time for them to differ.
+_MOST_SPINS_HELD = 2**25
 
 
 def make_population(
@@ -21,7 +23,8 @@ def make_population(
         model = ConstrainedHamiltonian.unconstrained(low_rank)
     if str(device) != "cpu":
         return _gpu_population(model, chains or _GPU_CHAINS, seed, str(device))
-    chains = chains or LANES * torch.get_num_threads()
+    vectors = min(torch.get_num_threads(), _MOST_SPINS_HELD // (LANES * model.num_spins))
+    chains = chains or LANES * max(1, vectors)
     if isinstance(model, SparseHamiltonian):
         return SparsePopulation(model, chains, seed)
     return NumbaConstrainedPopulation(model, chains, seed)

@@ -195,7 +195,7 @@ def _body(lines: Lines, skipped: int) -> Table:
         if (
             table is not None
             and table.row(0).cells == cells
-            and b"\nc" not in lines.data[lines.offset(line - 1) :]
+            and lines.data.find(b"c", lines.offset(line - 1)) < 0
         ):
             return table
     return Table.from_rows(_rows(lines)[skipped:], " ")

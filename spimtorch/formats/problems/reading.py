@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow
 
 from spimtorch.files import PathLike
 from spimtorch.formats.model_files import find_model
@@ -97,6 +98,7 @@ def read_problem(
             problem.maximize = bool(maximize)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    pyarrow.default_memory_pool().release_unused()  # the search needs the room
     sense = "maximise" if problem.maximize else "minimise"
     problem.format = format
     problem.notes += [f"read as {format}: {problem.size:,} variables, to {sense}", *notes]
