@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from experiments.common import Experiment, percent, table
 from spimtorch.data import SpinData
 
-MODELS = (("classify", 100), ("hybrid", 10), ("hybrid", 20), ("hidden", 100), ("hidden_wide", 100))
+MODELS = (("classify", 100), ("hybrid", 10), ("hybrid", 20), ("hidden", 100))
 INVERSE_L2 = (0.03, 0.1, 0.3)
 
 

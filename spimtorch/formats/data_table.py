@@ -36,6 +36,9 @@ def read_samples(
         labelled: whether the labels are read; if not, their column is only set aside.
     """
     table = read_table(lines, options.header, bits=True)
+    names = [name for name in table.names if name]
+    if options.threshold is not None and options.header is None and _are_grey_values(names):
+        table = read_table(lines, False, bits=True)
     if not len(table) or (
         len(table) == 1 and not any(map(looks_numeric, table.row(0).cells)) and not table.header
     ):
@@ -86,6 +89,11 @@ def read_samples(
         {name: values[kept] for name, values in keys.items()},
         [*table.notes(), *notes, *dropped],
     )
+
+
+def _are_grey_values(names: list[str]) -> bool:
+    """Whether a header is only a bright row above dark ones."""
+    return bool(names) and all(map(looks_numeric, names)) and not is_counting(names)
 
 
 def _roles(

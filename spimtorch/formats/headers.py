@@ -1,5 +1,6 @@
 """Telling titles, the header and the rows of a table apart, by the kinds of their cells."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -25,15 +26,24 @@ def find_header(rows: Sequence[Row], header: bool | None, bits: bool) -> tuple[i
     width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
     sample = [row for row in rows[1:] or rows if len(row.cells) == width][-_ROWS_COMPARED:]
     kinds = [_usual_kind(cells, bits) for cells in zip(*(row.cells for row in sample), strict=True)]
-    count = 0
-    while count < len(rows) and _is_heading(rows[count].cells, kinds, bits):
+    count, named = 0, []
+    while count < len(rows) and _is_heading(rows[count:][:3], kinds, bits):
+        cells = rows[count].cells
+        if _is_full(cells, width):
+            named.append(count)
+            if header is not False and len(cells) == width > 1 and all(cells[1:]):
+                break  # what follows a whole header is data, however odd it looks
         count += 1
-    named = [n for n in range(count) if _is_full(rows[n].cells, rows[min(count, len(rows) - 1)])]
     if header is False:
         return (named[0] if named else count), None
     if named:
         return named[-1], rows[named[-1]]
     return count, rows[count] if header and count < len(rows) else None
+
+
+def gist(name: str) -> str:
+    """What is left of a name without its case, a full stop, and odd forms of its letters."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
 
 
 def is_counting(cells: Sequence[str]) -> bool:
@@ -58,7 +68,9 @@ def _usual_kind(cells: Sequence[str], bits: bool) -> str | None:
     return max(counts, key=lambda kind: (counts[kind], kind != "word"), default=None)
 
 
-def _is_heading(cells: list[str], kinds: list[str | None], bits: bool) -> bool:
+def _is_heading(rows: Sequence[Row], kinds: list[str | None], bits: bool) -> bool:
+    """Whether the first of some rows is a title or a header."""
+    cells = rows[0].cells
     own = [_kind(cell, bits) for cell in cells]
     if len(cells) not in (len(kinds), len(kinds) - 1):
         return own[0] in ("word", "truth") and 2 * own.count("word") > len(own) - own.count(None)
@@ -75,16 +87,16 @@ def _is_heading(cells: list[str], kinds: list[str | None], bits: bool) -> bool:
         return foreign > 0 or len(numerals) > 4
     if bits and cells[0] == "" and kinds[0] == "number" and is_counting(cells[1:]):
         return True
-    if not pairs:  # a title in the first column, above names; but not a row with cells missing
-        return own[0] == "word" and not any(cells[1:]) and len(cells) > 2 and not bits
-    return 2 * foreign > len(pairs) or (2 * foreign == len(pairs) and own.count("word") > 1)
+    if not pairs:  # words above words, and nothing above the values: a title, if a header follows
+        return "word" in own and len(rows) > 1 and _is_heading(rows[1:], kinds, bits)
+    # Names such as x, y are half made of truth values.
+    return 2 * foreign > len(pairs) or (2 * foreign == len(pairs) and not numerals)
 
 
-def _is_full(cells: list[str], below: Row) -> bool:
+def _is_full(cells: list[str], width: int) -> bool:
     """Whether a heading has a name for nearly every column."""
-    filled, wanted = (sum(map(bool, x)) for x in (cells, below.cells))
+    filled = sum(map(bool, cells))
+    named = filled > 1 or (len(cells) == width <= 2 and bool(cells[-1]))
     return (
-        len(cells) >= len(below.cells) - 1
-        and (filled > 1 or (wanted <= len(cells) <= 2 and bool(cells[-1])))
-        and (len(cells) <= len(below.cells) + 1 or 2 * filled <= 3 * len(below.cells))
+        named and len(cells) >= width - 1 and (len(cells) <= width + 1 or 2 * filled <= 3 * width)
     )

@@ -1,12 +1,11 @@
 """The samples of a data file before they are split: what its two readers take and give."""
 
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from spimtorch.formats.headers import MISSING, TRUTH
+from spimtorch.formats.headers import MISSING, TRUTH, gist
 from spimtorch.formats.numerals import is_number
 
 MAX_CLASSES = 1000
@@ -102,11 +101,14 @@ def number_classes(
         raise ValueError(f"the label column has {len(names)} values; the limit is {MAX_CLASSES}")
     spellings: dict[str, str] = {}
     for code, label in enumerate(plain):
-        gist = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-        if label in present and spellings.setdefault(gist, label) != label and len(gist) > 1:
+        if (
+            label in present
+            and (twin := spellings.setdefault(gist(label), label)) != label
+            and len(label) > 1
+        ):
             raise ValueError(
                 f"{place(int((codes == code).argmax()))}: is the label {label!r} the same class "
-                f"as {spellings[gist]!r}? Spell them alike, or further apart"
+                f"as {twin!r}? Spell them alike, or further apart"
             )
     places = {name: index for index, name in enumerate(names)}
     return np.array([places.get(x, -1) for x in plain], np.int64)[codes], names

@@ -47,4 +47,4 @@ def open_source(path: PathLike, sheet: str | None, option: str) -> Source:
         return Source(None, {"matrix": matrix}, [], b"pattern" in banner)
     if not lines.data or lines.data.isspace():
         raise ValueError("the file is empty")
-    return Source(lines, {}, [])
+    return Source(lines, {}, lines.notes)

@@ -196,6 +196,8 @@ def read_table(lines: Sequence[str], header: bool | int | None = None, bits: boo
         names = Row(names.line, ["", *names.cells])
     elif names and delimiter == " " and header is None and len(names.cells) != width:
         titles, names = start, None  # words, but not one for each column
+    if head[line - 1].count('"') % 2:  # the first row has a line break inside a cell
+        line = rows[start - 1].line + 1 if start else 1
     table = read_regular(lines, line, delimiter)
     if table is None:
         body = split_table([""] * (line - 1) + _without_comments(lines[line - 1 :]), delimiter)[0]

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -37,8 +38,8 @@ class Lines(Sequence[str]):
     Taking `lines[:n]` is cheap. Anything else splits the whole text, once.
     """
 
-    def __init__(self, data: bytes) -> None:
-        self.data = data
+    def __init__(self, data: bytes, notes: Sequence[str] = ()) -> None:
+        self.data, self.notes = data, list(notes)
 
     @classmethod
     def of(cls, lines: Sequence[str]) -> "Lines":
@@ -83,6 +84,7 @@ def read_lines(path: PathLike) -> list[str]:
 
 def decode(raw: bytes) -> Lines:
     """Text in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252, with any line ends."""
+    notes = []
     if not raw.isascii() or b"\0" in raw or b"\x1a" in raw:
         try:
             text = raw.decode(_encoding(raw))
@@ -90,14 +92,15 @@ def decode(raw: bytes) -> Lines:
             if error.encoding != "utf-8":
                 raise ValueError(f"it is not valid {error.encoding} text: {error.reason}") from None
             text = raw.decode("cp1252", errors="replace")
+            notes.append("the text is not UTF-8, and is read as Windows-1252")
         if "\0" in text:
             raise ValueError("it is not a text file: it holds NUL bytes")
         for odd, plain in _LOOKALIKES.items():
             text = text.replace(odd, plain)
-        raw = text.encode()
+        raw = unicodedata.normalize("NFC", text).encode()
     while b"\r" in raw and b"\r\n" in raw:  # one byte is far quicker to look for
         raw = raw.replace(b"\r\n", b"\n")
-    return Lines(raw.replace(b"\r", b"\n"))
+    return Lines(raw.replace(b"\r", b"\n"), notes)
 
 
 def split_table(lines: Sequence[str], delimiter: str | None = None) -> tuple[list[Row], str]:

@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from typing import Any
 
+from spimtorch.formats.numerals import looks_numeric
 from spimtorch.formats.packed import choose_part, open_archive
 from spimtorch.formats.text import Lines, decode
 
@@ -26,12 +27,19 @@ def read_sheet(raw: bytes, sheet: str | None, option: str) -> tuple[Lines, str]:
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise ValueError(f"it is neither a whole workbook nor an .npz file ({error})") from None
-    name = choose_part([name for name, x in sheets.items() if x.height], sheet, "sheet", option)
+    filled = [name for name, x in sheets.items() if x.height]
+    tables = [name for name in filled if _holds_a_table(sheets[name])]
+    name = choose_part(tables if tables and sheet is None else filled, sheet, "sheet", option)
     text = io.StringIO()
     text.write("\n" * (sheets[name].start or (0, 0))[0])
     rows = ([_as_text(cell) for cell in row] for row in sheets[name].to_python())
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
     return decode(text.getvalue().encode()), name
+
+
+def _holds_a_table(sheet: Any) -> bool:
+    """False for a sheet of remarks: one column, without a number."""
+    return sheet.width > 1 or any(looks_numeric(str(row[0])) for row in sheet.to_python())
 
 
 def _check_extents(archive: zipfile.ZipFile) -> None:

@@ -225,3 +225,32 @@ def test_bad_items_name_the_cause(read, rows, cause):
 )
 def test_a_list_of_numbers(read, text):
     assert read(text).values.tolist() == [8, 2.5, 30]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "cause"),
+    [
+        ("source,target,weight\na,b,#REF!\nb,c,2\nc,a,1\n", {}, "line 2: '#REF!'"),
+        ("name,value,weight\na,about 3,1\nb,2,2\nc,1,1\n", {"capacity": 3}, "line 2: 'about 3'"),
+        ("person,friend\nann,bob\nbob,cy\ncy,ann\n", {}, "a header or an edge.*--no-header"),
+        ("job,hours\ndig,3\ndig,4\nsow,5\n", {}, "--value-column"),
+        ("9 20\n1 2\n2 3\n3 1\n", {"format": "edges"}, "a header or an edge"),
+        ("1,,0\n0,2,1\n0,0,3\n", {"format": "qubo-matrix"}, "line 1, column 2 is empty"),
+        ("0,1,2\n3,0,1\n2,1,0\n", {"format": "adjacency"}, "symmetric or triangular"),
+        ("1 2 3 4\n5 6 7\n8 9\n10\n", {}, "--format qubo-matrix"),
+        ("a,b,c,d\n1,2,3,4\n5,6,7,8\n", {"format": "partition"}, "--value-column"),
+        ("p edge 3 3\ne 1 2\n", {}, "truncated"),
+    ],
+)
+def test_a_doubtful_file_is_refused_with_the_way_out(read, text, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(text, **options)
+
+
+def test_flags_settle_the_doubts(read):
+    assert read("person,friend\nann,bob\nbob,cy\n", header=True).names == ["ann", "bob", "cy"]
+    hours = read("job,hours\ndig,3\nsow,5\nTotal,8\n", value_column="hours")
+    assert hours.named([0, 1]) == {"dig": 0, "sow": 1} and "totals" in hours.notes[-1]
+    assert read("4,35\n5,20\n", capacity=np.int64(9), value_column=2).values.tolist() == [35, 20]
+    assert read("1 2 3 4 5\n6 7 8 9 10\n11 12\n").size == 12
+    assert "nearly alike" in read("from,to\nAnn,Bob\nann,Bob\n").notes[1]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spimtorch.formats.headers import MISSING
+from spimtorch.formats.headers import MISSING, gist
 from spimtorch.formats.numerals import looks_numeric
 from spimtorch.formats.problems.graphs import without_repeats
 from spimtorch.formats.problems.tokens import Instance, Options, Undecided
@@ -74,9 +74,7 @@ def edge_list(lines: Lines, options: Options) -> EdgeList:
     once, repeats = without_repeats(edges, weight is not None)
     if loops := int((edges.first == edges.second).sum()):
         repeats.append(f"{loops:,} edges join a vertex to itself, and cannot be cut")
-    linked = np.isin(edges.first[:1000], edges.second).any() or len(set(edges.first[:1000])) < len(
-        table
-    )
+    linked = isinstance(edges.names, range) or np.isin(edges.first, edges.second).any()
     plain = linked and density >= _FEW_GAPS and not loops and (not repeats or edges.is_mirrored())
     instance = Instance(None, partial(MaxCut, once), [*notes, *repeats, *table.notes()])
     return EdgeList(instance, edges, bool(plain))
@@ -146,7 +144,12 @@ def _vertices(table: Table, ends: list[int]) -> tuple[Entries, str, float]:
     order = np.unique(codes.T, return_index=True)[1].argsort()
     first, second = order.argsort()[codes]
     edges = Entries(first, second, ones, len(labels), [labels[code] for code in order])
-    return edges, "vertices are named, and ordered as they first appear", float(not numeric)
+    note, spellings = "vertices are named, and ordered as they first appear", dict[str, str]()
+    for label in labels:
+        if (twin := spellings.setdefault(gist(label), label)) != label and len(label) > 1:
+            note += f"; {twin!r} and {label!r} are two vertices, though spelled nearly alike"
+            break
+    return edges, note, float(not numeric)
 
 
 def _check_the_first_line(table: Table, edges: Entries, weighted: bool) -> None:

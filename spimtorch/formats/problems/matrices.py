@@ -159,8 +159,9 @@ def _values(table: Table, columns: list[int]) -> tuple[np.ndarray, str]:
         return np.stack([np.roll(row, n) for n, row in enumerate(values)]), "upper"
     if size > 1 and np.array_equal(empty, below.T) and table.widths[0] < table.widths[-1]:
         return values, "lower"
-    if not any(np.array_equal(empty & ~diagonal, part) for part in (below, below.T, below & False)):
-        row, column = np.argwhere(empty & ~diagonal)[0]
+    holes = empty & ~diagonal if empty.diagonal().all() else empty
+    if holes.any() and not any(np.array_equal(holes, part) for part in (below, below.T)):
+        row, column = np.argwhere(holes)[0]
         raise ValueError(
             f"line {table.lines[row]}, column {table.title(columns[column])} is empty; "
             "write 0 for a zero"

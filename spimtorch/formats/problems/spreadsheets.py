@@ -149,7 +149,12 @@ def _item_columns(
     if options.weight_columns:
         weights = [find_column(table, x, "--weight-column", base=1) for x in options.weight_columns]
     if table.header is None and len(table):
-        numeric = [c for c in range(table.width) if looks_numeric(table.cell(0, c))]
+        first = table.select(slice(3))
+        numeric = [
+            c
+            for c in range(table.width)
+            if 2 * sum(map(looks_numeric, first.texts(c))) > len(first)
+        ]
         if len(numeric) == capacities + 2 and is_counting(table.texts(numeric[0])):
             numeric = numeric[1:]
         if len(numeric) == capacities + 1:
