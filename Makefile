@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint wheel-check gpu-check
+.PHONY: demo install test lint docs wheel-check gpu-check
 
 demo: install
 	$(BIN)/spimtorch train
@@ -17,6 +17,10 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build
+	@echo "open site/index.html"
+
 wheel-check: .venv/installed-lint
 	$(BIN)/python .ci/check_wheel.py
 
@@ -28,10 +32,10 @@ gpu-check: .venv/installed-test
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/installed-%: pyproject.toml | $(BIN)/python
+.venv/installed-%: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@

@@ -21,7 +21,9 @@ BRIEF = ["data.size=7", "trainer.max_epochs=1"]
 def build(folder: Path) -> Path:
     """From a copy, so that no stale build folder adds files."""
     source = folder / "source"
-    junk = shutil.ignore_patterns(".*", "runs", "datasets", "build", "*.egg-info", "__pycache__")
+    junk = shutil.ignore_patterns(
+        ".*", "runs", "datasets", "site", "build", "*.egg-info", "__pycache__"
+    )
     shutil.copytree(ROOT, source, ignore=junk)
     subprocess.run(
         [sys.executable, "-m", "build", "-o", folder, source], check=True, stdout=subprocess.DEVNULL
@@ -55,6 +57,7 @@ def main() -> None:
         command = install(build(folder), folder / "venv")
         (work := folder / "work").mkdir()
         (work / "items.csv").write_text("name,value,weight\ntent,6,6\nstove,5,5\nrope,5,5\n")
+        (work / "blank.csv").write_text("0" * 49)
         environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
         environment["XDG_CACHE_HOME"] = str(folder / "cache")
         (folder / "cache").mkdir()
@@ -65,6 +68,7 @@ def main() -> None:
             (["report", "sweep"], "report.csv"),
             (["sample", "run/model.safetensors"], "samples.png"),
             (["evaluate", "run/model.safetensors", "optics=paper"], "test_accuracy"),
+            (["predict", "run", "blank.csv"], "p_9"),
             (["solve", "items.csv", "--capacity", "10"], "objective: 10"),
         ):
             done = subprocess.run(

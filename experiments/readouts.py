@@ -12,7 +12,7 @@ from spimtorch.optics.presets import Settings
 
 MODELS = (("classify", 100), ("hybrid", 20), ("hidden", 100), ("hidden_wide", 100))
 READOUTS = ("linear", "pairs", "energy")
-FULL_WELLS_E = (3, 10, 30, 100, 1000, 10_700)
+FULL_WELLS_E = (30, 100, 300, 1000, 3000, 10_700)
 REPEATS = (1, 2, 4)
 
 
@@ -59,7 +59,7 @@ def accuracy(experiment: Experiment) -> None:
 def cost(experiment: Experiment) -> None:
     """More frames by repeating them; fewer photons by a smaller full well, all else equal."""
     data = experiment.data()
-    canvas, axes = figure(9, 6, 2, 2, sharey="row")
+    canvas, axes = figure(9, 6, 2, 2, sharey="row", sharex="col")
     points = 1 if experiment.quick else None
     for name, (by_frames, by_photons) in zip(("hybrid", "hidden_wide"), axes, strict=True):
         exact = classify(experiment, data, name)[0]

@@ -55,7 +55,9 @@ def _kind(cell: str, bits: bool) -> str | None:
     if cell.lower() in MISSING:
         return None
     if not looks_numeric(cell):
-        return "truth" if bits and cell.lower() in TRUTH else "word"
+        if not bits or cell.lower() not in TRUTH:
+            return "word"
+        return "truth" if len(cell) > 1 else "letter"
     digits = cell.lstrip("+-").lower().partition("e+00")[0].replace(",", ".").partition(".")
     return "bit" if bits and digits[0] in ("0", "1") and not digits[2].strip("0") else "number"
 
@@ -73,7 +75,9 @@ def _is_heading(rows: Sequence[Row], kinds: list[str | None], bits: bool) -> boo
     cells = rows[0].cells
     own = [_kind(cell, bits) for cell in cells]
     if len(cells) not in (len(kinds), len(kinds) - 1):
-        return own[0] in ("word", "truth") and 2 * own.count("word") > len(own) - own.count(None)
+        return own[0] in ("word", "truth", "letter") and 2 * own.count("word") > len(
+            own
+        ) - own.count(None)
     if len(cells) == 1 < len(kinds):
         return own[0] == "word"
     pairs = [

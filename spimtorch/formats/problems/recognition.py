@@ -170,7 +170,7 @@ class _Survey:
         if options.capacities is not None:
             self._try_items()
             return
-        if could_be_square(lines):
+        if not (self.readings and self.guess == "maxcut") and could_be_square(lines):
             matrix = self._attempt(partial(matrices.read_matrix, lines, options.header))
             self.rivals += matrix_readings(matrix) if matrix else []
         if self.names or not self._try_a_list():
