@@ -1,4 +1,8 @@
-"""Compile the Triton kernels ahead of time, with no GPU, and report registers and spills."""
+"""Compile the Triton kernels ahead of time, with no GPU, and report what the code costs.
+
+For each variant: registers, spills, and for the sweep on NVIDIA's targets the barriers, shuffles
+and global loads that a thread executes for each spin.
+"""
 
 import argparse
 import json
@@ -13,7 +17,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from spimtorch.kernels.gpu.constrained import search_kernel
-from spimtorch.kernels.gpu.launch import NVIDIA_OPTIONS, tile_shape
+from spimtorch.kernels.gpu.launch import NVIDIA_OPTIONS, sweep_shape, tile_shape
 from spimtorch.kernels.gpu.low_rank import sweep_kernel
 from spimtorch.search.on_gpu import SEARCH_CONSTANTS
 
@@ -23,32 +27,55 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 RANKS = (2, 100, 794)
-# name: (kernel, bits of its floats, constants)
+# name: (kernel, its shape, bits of its floats, constants)
 VARIANTS = {
-    "heat-bath float32": (sweep_kernel, 32, {"HEAT_BATH": True}),
-    "Metropolis float64": (sweep_kernel, 64, {"HEAT_BATH": False}),
-    "constrained float64": (search_kernel, 64, SEARCH_CONSTANTS),
+    "heat-bath float32": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath"}),
+    "multi-flip float32": (sweep_kernel, sweep_shape, 32, {"RULE": "multi_flip"}),
+    "Metropolis float64": (sweep_kernel, sweep_shape, 64, {"RULE": "metropolis"}),
+    "constrained float64": (search_kernel, tile_shape, 64, SEARCH_CONSTANTS),
 }
-SCALARS = ("size", "rank", "free", "count", "entries", "groups", "sweeps", "first_chain", "refresh")
+SCALARS = "size blocks free count entries groups sweeps cutoff first_chain refresh"
 TYPES = {
-    **dict.fromkeys(SCALARS, "i32"),
+    **dict.fromkeys(SCALARS.split(), "i32"),
     **dict.fromkeys(("seed", "step"), "i64"),
-    **dict.fromkeys(("members", "group_starts", "table"), "*i32"),
+    **dict.fromkeys(("members", "group_starts", "table", "stamps"), "*i32"),
     **dict.fromkeys(("codes", "spins", "best_states"), "*i8"),
 }
+COSTS = {"barriers": r"\bbar(rier)?\.", "shuffles": r"\bshfl\.", "global_loads": r"\bld\.global"}
+
+
+def spin_loop(ptx: str) -> str:
+    """The body of the loop over the spins: the first innermost one that draws random numbers."""
+    loops = []
+    for branch in re.finditer(r"\bbra(?:\.uni)?\s+(\$\w+);", ptx):
+        if (start := ptx.find(f"{branch[1]}:")) < branch.start():
+            loops.append(ptx[start : branch.end()])
+    drawing = [
+        body for body in loops if "mul.hi" in body or ("mul.wide.u32" in body and "xor" in body)
+    ]
+    return next(body for body in drawing if not any(x != body and x in body for x in drawing))
 
 
 def resources(variant: str, target: str, rank: int) -> dict[str, Any]:
-    """Registers a thread, bytes spilled, and whether a matrix unit (reduced precision) is used."""
-    kernel, bits, constants = VARIANTS[variant]
-    constants = {**constants, **tile_shape(rank, bits // 8)}
-    options = {"num_warps": constants.pop("num_warps")}
+    """Registers a thread, bytes spilled, and whether a matrix unit of reduced precision is used."""
+    kernel, shape, bits, constants = VARIANTS[variant]
+    constants = {**constants, **shape(rank, bits // 8)}
+    options = {
+        name: constants.pop(name) for name in ("num_warps", "num_stages") if name in constants
+    }
     if TARGETS[target].backend == "cuda":
         options |= NVIDIA_OPTIONS
     signature = {
         n: "constexpr" if n in constants else TYPES.get(n, f"*fp{bits}") for n in kernel.arg_names
     }
-    compiled = triton.compile(ASTSource(kernel, signature, constants), TARGETS[target], options)
+    # As at a launch, where torch's tensors start on 16 bytes.
+    aligned = {
+        (n,): [["tt.divisibility", 16]] for n, x in enumerate(signature.values()) if "*" in x
+    }
+    compiled = triton.compile(
+        ASTSource(kernel, signature, constants, aligned), TARGETS[target], options
+    )
+    costs = {}
     if TARGETS[target].backend == "hip":
         report = code = compiled.asm["amdgcn"]
         patterns = r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)"
@@ -58,14 +85,21 @@ def resources(variant: str, target: str, rank: int) -> dict[str, Any]:
             (cubin := Path(folder) / "kernel.cubin").write_bytes(compiled.asm["cubin"])
             tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
             report = subprocess.check_output([tool, "--dump-resource-usage", cubin], text=True)
+        if constants.get("RULE") == "heat_bath" and constants["WIDTH"] == constants["RANK"]:
+            body, spins = spin_loop(code), constants["BLOCK"]
+            costs = {name: len(re.findall(x, body)) / spins for name, x in COSTS.items()}
     registers, spilled = (int(re.findall(pattern, report)[0]) for pattern in patterns)
     return {
         "kernel": variant,
         "target": target,
         "rank": rank,
+        "warps": options["num_warps"],
+        "chains": constants["CHAINS"],
         "registers": registers,
         "spilled_bytes": spilled,
-        "matrix_units": bool(re.search(r"\b(mma\.|wgmma\.|v_mfma)", code)),
+        # AMD's matrix unit has a full-precision float32 mode, whose names end in f32.
+        "matrix_units": bool(re.search(r"\b(mma\.|wgmma\.|v_mfma\w*(xf32|16)\b)", code)),
+        **costs,
     }
 
 
@@ -73,7 +107,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", choices=TARGETS, action="append")
     targets = parser.parse_args().target or TARGETS
-    print(json.dumps([resources(v, t, rank) for v in VARIANTS for t in targets for rank in RANKS]))
+    rows = (json.dumps(resources(v, t, rank)) for v in VARIANTS for t in targets for rank in RANKS)
+    print("[" + ",\n".join(rows) + "]")
 
 
 if __name__ == "__main__":

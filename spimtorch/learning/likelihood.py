@@ -13,6 +13,7 @@ from spimtorch.checks import check_count, check_spins
 from spimtorch.learning.evaluation import ROWS_AT_ONCE
 from spimtorch.learning.machines import Machine, bias_for_means
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.precision import without_autocast
 from spimtorch.models.restricted import log_2cosh
 from spimtorch.sampling import Sampler
 
@@ -27,6 +28,7 @@ class Estimate(NamedTuple):
 
 
 @torch.no_grad()
+@without_autocast
 def log_partition(
     hamiltonian: MulticomponentHamiltonian,
     chains: int = 128,
@@ -79,6 +81,7 @@ def log_partition(
 
 
 @torch.no_grad()
+@without_autocast
 def log_likelihood(
     machine: Machine,
     spins: Tensor,

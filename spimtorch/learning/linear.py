@@ -6,6 +6,7 @@ from torch import Tensor
 from spimtorch.kernels.chains import Chains
 from spimtorch.learning.machines import HiddenMachine, VisibleMachine
 from spimtorch.models import Layout, RestrictedBoltzmannMachine
+from spimtorch.models.precision import without_autocast
 from spimtorch.models.restricted import log_2cosh
 from spimtorch.optics.linear_layer import LinearSPIM
 from spimtorch.optics.readouts import Channel, Readout
@@ -45,6 +46,7 @@ class LinearVisibleMachine(VisibleMachine):
         self.spim.auto_expose(_some_of(spins), validate=False)  # chains stray from the data
         return self.spim(spins, validate=False)
 
+    @without_autocast
     def feature_fields(self, spins: Tensor, couplings: Tensor) -> Tensor:
         features = self.layout.features
         amplitudes, shown = self.model.amplitudes[:, :features], spins[:, :features]

@@ -242,11 +242,6 @@ class MulticomponentHamiltonian(nn.Module):
         return self.local_fields(spins, validate=validate) * (2 / temperature)
 
 
-def working_precision(values: Tensor) -> Tensor:
-    """At least float32: half precision overflows at a projection of 256."""
-    return values.to(torch.promote_types(values.dtype, torch.float32))
-
-
 def _real_tensor(name: str, value: Any) -> Tensor:
     try:
         tensor = as_tensor(value)

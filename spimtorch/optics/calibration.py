@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from spimtorch.checks import as_tensor, check_count, check_finite
+from spimtorch.models.precision import without_autocast
 from spimtorch.optics.bench import Patterns
 from spimtorch.optics.emulator import Emulator
 
@@ -62,6 +63,7 @@ def probe_patterns(num_spins: int, frames: int = 32, states: int = 32, seed: int
     return Patterns(amplitudes, spins.double(), exposures, phases)
 
 
+@without_autocast
 def calibrate(
     design: Emulator, patterns: Patterns, frames: Tensor, zernike_terms: int = 15, steps: int = 200
 ) -> Calibration:

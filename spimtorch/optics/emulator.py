@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from spimtorch.checks import check_count, check_seed
+from spimtorch.models.precision import without_autocast
 from spimtorch.optics.bench import Patterns
 from spimtorch.optics.camera import Camera, normal_like
 from spimtorch.optics.devices import AmplitudeModulator, Beam, Lens, PhaseModulator
@@ -91,11 +92,13 @@ class Emulator(nn.Module):
         """An emulator of these very devices, for patterns of another size."""
         return Emulator(macropixels, seed=self.seed, **dict(self.named_children()))  # type: ignore[arg-type]
 
+    @without_autocast
     def reference_frame(self) -> Tensor:
         """The noise-free frame [height, width] at amplitude 1, phase 0 and exposure 1."""
         reference = self._detector().reference_w
         return reference / reference.max()
 
+    @without_autocast
     def capture(self, patterns: Patterns, pixels: int | None = None) -> Tensor:
         """Frames [B, K, height, width] in full scales: the detector region, or `pixels` a side."""
         patterns, detector = self._placed(patterns), self._detector()
@@ -120,20 +123,24 @@ class Emulator(nn.Module):
         self.frames_captured += like.numel()
         return self.camera(power * gain[..., None, None], generator)
 
+    @without_autocast
     def expected_frames(self, patterns: Patterns) -> Tensor:
         """`capture` without flicker, drift or anything that the camera adds."""
         patterns, detector = self._placed(patterns), self._detector()
         gain = patterns.exposures[:, None, None] / detector.reference_w.max()
         return self._detector_power(patterns, detector, None) * gain
 
+    @without_autocast
     def field(self, patterns: Patterns) -> Tensor:
         """The field [B, K, rows, columns] that leaves each pixel of SLM2, in √W/µm."""
         return self._pixel_field(self._placed(patterns), self._illumination(), None)
 
+    @without_autocast
     def image(self, patterns: Patterns, pixels: int) -> Tensor:
         """Watts [B, K, pixels, pixels] on the camera's pixels around the zero order."""
         return self._image_power(self._placed(patterns), pixels, None)
 
+    @without_autocast
     def response(self) -> Tensor:
         """The complex field [N] that each macropixel sends to the middle of the detector."""
         transfer = self._propagator(1, 1).transfer(self._illumination(), self.grid, edges=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from spimtorch.models.precision import without_autocast
 from spimtorch.optics.readouts import Gauge, Readout
 
 Rows = Callable[[list[int]], Tensor]
@@ -29,6 +30,7 @@ class LocalFields:
         self.held = torch.zeros_like(bias, dtype=torch.bool) if held is None else held
         self._known: dict[tuple[int, ...], tuple[Gauge, Tensor, Tensor]] = {}
 
+    @without_autocast
     def read(self, sites: list[int], spins: Tensor, apart: bool = False) -> tuple[Tensor, Tensor]:
         """The fields [chains, len(sites)], and the couplings among the sites, without a diagonal.
 

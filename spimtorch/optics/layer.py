@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from spimtorch.checks import as_tensor, check_spins
 from spimtorch.models import MulticomponentHamiltonian
-from spimtorch.models.hamiltonian import working_precision
+from spimtorch.models.precision import without_autocast, working_precision
 from spimtorch.optics.bench import Bench, Patterns
 from spimtorch.optics.calibration import Calibration
 from spimtorch.optics.emulator import Emulator
@@ -87,6 +87,7 @@ class SPIM(Meter):
         """What keeps the accounts: the layer itself."""
         return self
 
+    @without_autocast
     def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """Measured energies [...] of spins [..., N]."""
         weights, amplitudes = self._components()
@@ -159,6 +160,7 @@ class SPIM(Meter):
             patterns = replace(patterns, phases=self.phases)
         return patterns, full_scale
 
+    @without_autocast
     def _read(self, amplitudes: Tensor, spins: Tensor, validate: bool) -> Tensor:
         reference = self.reference_frame(amplitudes)
         target = torch.ones_like(reference) if self.target is None else self.target

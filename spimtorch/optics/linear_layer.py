@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from spimtorch.checks import check_spins
 from spimtorch.models import MulticomponentHamiltonian
-from spimtorch.models.hamiltonian import working_precision
+from spimtorch.models.precision import without_autocast, working_precision
 from spimtorch.optics.bench import Bench
 from spimtorch.optics.fields import LocalFields
 from spimtorch.optics.layer import SPIM, check_hamiltonian
@@ -57,6 +57,7 @@ class LinearSPIM(nn.Module):
         """The cost of the measurements. `meter`, the readout, has the other accounts."""
         return self.meter.budget
 
+    @without_autocast
     def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """Energies [...] of spins [..., N], from K measured projections, and b·σ as one more."""
         h, products = self.hamiltonian, self._products(spins, validate)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spimtorch.checks import check_count
-from spimtorch.models.hamiltonian import working_precision
+from spimtorch.models.precision import without_autocast, working_precision
 from spimtorch.optics.bench import Bench, Patterns
 from spimtorch.optics.calibration import Calibration
 from spimtorch.optics.emulator import Emulator
@@ -116,6 +116,7 @@ class Readout(Meter, ABC):
             )
         self.correction = correction
 
+    @without_autocast
     def calibrate(self, rows: Tensor, typical: Tensor | None = None) -> Gauge:
         """Set the exposures and fit a gain and an offset a row, in `calibration_frames`.
 
@@ -145,6 +146,7 @@ class Readout(Meter, ABC):
             shift = self.fit(rows.detach(), typical[:_EXPOSURE_STATES], window).shift
         return self.fit(rows, typical, Window(centre, narrow, shift))
 
+    @without_autocast
     def fit(self, rows: Tensor, states: Tensor, window: Window) -> Gauge:
         """Least squares, from the raw readings of `states` to their exact products."""
         exact = (states @ rows.T - window.centre) / window.half_width
@@ -162,6 +164,7 @@ class Readout(Meter, ABC):
         shift = shift.clamp(-_extent(rows), _extent(rows))
         return Gauge(window, on_spot, gain, exact.mean(0) - gain * mean, error, informative, shift)
 
+    @without_autocast
     def read(self, rows: Tensor, spins: Tensor, gauge: Gauge) -> Tensor:
         """The measured products [B, R], differentiable in `rows`."""
         rows = working_precision(rows)

@@ -9,9 +9,11 @@ from torch import Tensor
 from spimtorch.kernels.chains import Chains, write_one_hot
 from spimtorch.kernels.noise import Noise
 from spimtorch.models import RestrictedBoltzmannMachine
+from spimtorch.models.precision import without_autocast
 
 
 @torch.no_grad()
+@without_autocast
 def block_gibbs(
     machine: RestrictedBoltzmannMachine,
     chains: Chains,

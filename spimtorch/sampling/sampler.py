@@ -1,7 +1,6 @@
 """Parallel persistent Markov chains: `Sampler.init` and `Sampler.step`, or `sample` for both."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from spimtorch.kernels.chains import Chains, Clamp, clamp_values, write_one_hot
 from spimtorch.kernels.moves import Moves, checked_groups
 from spimtorch.kernels.noise import Noise
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.precision import full_precision
 from spimtorch.sampling.schedules import Temperature, temperature_table
 from spimtorch.sampling.selection import BACKENDS, choose_backend
 
@@ -123,7 +123,7 @@ class Sampler:
 
         This is the inner loop of training: it checks shapes, but reads no value on a GPU.
         """
-        with _full_precision(chains):
+        with torch.no_grad(), full_precision(chains.spins.device):
             backend = self._start(energy, chains)
             for _ in _advance(backend, sweeps, temperature, None):
                 pass
@@ -147,7 +147,7 @@ class Sampler:
             check_count("record_every", record_every)
         hidden = None if progress is None else not progress
         bar = tqdm(total=check_count("sweeps", sweeps, 0), unit="sweep", disable=hidden, delay=2)
-        with _full_precision(chains), bar:
+        with torch.no_grad(), full_precision(chains.spins.device), bar:
             backend = self._start(energy, chains)
             records, recorded_energies = [], []
             for done in _advance(backend, sweeps, temperature, record_every):
@@ -178,7 +178,8 @@ class Sampler:
             clamped = clamped.to(like.device)
         self.moves.check_size(size)
         chains = replace(chains, spins=chains.spins.detach().to(like), clamped=clamped)
-        return choose_backend(self.backend, energy, self.moves.rule)(energy, chains, self.moves)
+        backend = choose_backend(self.backend, energy, self.moves.rule, shape[0])
+        return backend(energy, chains, self.moves)
 
 
 def sample(
@@ -227,15 +228,6 @@ def sample(
     return sampler.run(
         energy, chains, sweeps, temperature, record_every=record_every, progress=progress
     )
-
-
-@contextmanager
-def _full_precision(chains: Chains) -> Iterator[None]:
-    """No gradients, and no autocast: its rounded products would bias the distribution."""
-    kind = chains.spins.device.type
-    mixed = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    with torch.no_grad(), torch.autocast(kind, enabled=False) if mixed else nullcontext():
-        yield
 
 
 def _advance(

@@ -1,7 +1,12 @@
 """Choosing a back end. The compiled ones are imported only when they are chosen."""
 
 import os
+import shutil
+import sysconfig
+import warnings
+from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 
 import torch
 
@@ -13,34 +18,29 @@ from spimtorch.sampling.measured import MeasuredBackend
 from spimtorch.sampling.one_frame import OneFrameBackend
 
 BACKENDS = ("auto", "numba", "triton", "torch")
-MAX_TRITON_RANK = 1024
+MAX_TRITON_RANK = 1024  # of the search's kernel, which holds all projections in registers
+# The torch path waits for its device about 80 times a sweep, which by estimate only thousands of
+# chains repay. Fewer are swept sooner on the CPU, copies included.
+_MOST_CHAINS_ON_THE_HOST = 2048
 
 
-def choose_backend(name: str, energy: Energy, rule: str) -> type[Backend]:
+def choose_backend(name: str, energy: Energy, rule: str, chains: int = 256) -> type[Backend]:
     """The back end called `name`, or for "auto" the fastest that can run this energy."""
     if not isinstance(energy, MulticomponentHamiltonian):
         if name not in ("auto", "torch"):
             raise ValueError(f"backend {name!r} needs a MulticomponentHamiltonian")
         by_fields = isinstance(energy, LinearSPIM) and rule != "multi_flip"
         return OneFrameBackend if by_fields else MeasuredBackend
-    device, dtype = energy.amplitudes.device, energy.amplitudes.dtype
-    wanted = (
-        {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if name == "auto" else name
-    )
-    obstacle = None
-    if wanted == "numba" and (device.type != "cpu" or dtype not in (torch.float32, torch.float64)):
-        obstacle = f"it needs float32 or float64 on the CPU, not {dtype} on {device}"
-    if wanted == "triton":
-        obstacle = (
-            "it has no multi_flip rule"
-            if rule == "multi_flip"
-            else triton_obstacle(device, energy.rank)
-        )
-    if obstacle and name != "auto":
-        raise ValueError(f"backend {name!r} cannot run this: {obstacle}")
-    if obstacle or wanted == "torch":
+    device = energy.amplitudes.device
+    if name == "auto":
+        name, reason = automatic_choice(device, chains)
+        if device.type == "cuda" and name != "triton" and find_spec("triton"):
+            _warn_once(reason)
+    elif name == "triton" and (obstacle := triton_obstacle(device)):
+        raise ValueError(f"backend 'triton' cannot run this: {obstacle}")
+    if name == "torch":
         return TorchBackend
-    if wanted == "numba":
+    if name == "numba":
         from spimtorch.kernels.cpu.backend import NumbaBackend
 
         return NumbaBackend
@@ -49,7 +49,19 @@ def choose_backend(name: str, energy: Energy, rule: str) -> type[Backend]:
     return TritonBackend
 
 
-def triton_obstacle(device: torch.device, rank: int) -> str | None:
+def automatic_choice(device: torch.device, chains: int) -> tuple[str, str]:
+    """The back end that "auto" takes, and why."""
+    if device.type == "cpu":
+        return "numba", "the model is on the CPU"
+    if device.type != "cuda":
+        reason = f"Triton does not run on {device.type}"
+    elif not (reason := triton_obstacle(device) or ""):
+        return "triton", "Triton can compile for this device"
+    on_host = chains <= _MOST_CHAINS_ON_THE_HOST and device.type != "meta"
+    return "numba" if on_host else "torch", reason
+
+
+def triton_obstacle(device: torch.device, rank: int = 1) -> str | None:
     """Why the Triton kernels cannot run, if they cannot. torch calls ROCm devices "cuda" too."""
     if find_spec("triton") is None:
         return "Triton is not installed"
@@ -57,4 +69,28 @@ def triton_obstacle(device: torch.device, rank: int) -> str | None:
         return f"it needs a CUDA or ROCm device, not {device}"
     if rank > MAX_TRITON_RANK:
         return f"it holds up to {MAX_TRITON_RANK} projections, not {rank}"
+    return _build_obstacle() if device.type == "cuda" else None
+
+
+@cache
+def _build_obstacle() -> str | None:
+    """Triton builds its launchers with a C compiler, which runtime containers often lack."""
+    compilers = [os.environ["CC"]] if "CC" in os.environ else ["gcc", "clang"]
+    if not any(map(shutil.which, compilers)):
+        return "Triton needs a C compiler, and finds none; install gcc, or set CC"
+    if not (Path(sysconfig.get_path("include")) / "Python.h").is_file():
+        return "Triton needs Python.h, and finds none; install Python's headers (python3-dev)"
+    if not torch.cuda.is_available():
+        return None
+    try:
+        import triton
+
+        triton.runtime.driver.active.get_current_target()
+    except Exception as error:  # its compiler's, linker's and driver's errors share no class
+        return f"Triton cannot start its driver: {' '.join(str(error).split())[:200]}"
     return None
+
+
+@cache
+def _warn_once(reason: str) -> None:
+    warnings.warn(f"{reason}. Sampling falls back to a slower back end", stacklevel=2)

@@ -5,12 +5,12 @@ import torch
 import triton
 
 from spimtorch.kernels.gpu.constrained import search_kernel
-from spimtorch.kernels.gpu.launch import launch, signed
+from spimtorch.kernels.gpu.launch import launch, signed, tile_shape
 from spimtorch.kernels.moves import PAIRS_A_SPIN
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.search.population import ConstrainedPopulation, Round
 
-SEARCH_CONSTANTS = {"MOVES": 1 + PAIRS_A_SPIN, "STRIP": 16}
+SEARCH_CONSTANTS = {"MOVES": 1 + PAIRS_A_SPIN}
 _MOVES_A_ROUND = 20_000
 
 
@@ -34,11 +34,13 @@ class TritonConstrainedPopulation(ConstrainedPopulation):
             .to(device)
             .contiguous()
         )
-        self.states = self.random_spins(chains, model.fixed).to(device)
+        self.states = self.random_spins(chains, model.fixed).T.contiguous().to(device)
         self.padded_projections = self.columns.new_zeros(chains, width)
         self.tallies = self.columns.new_zeros(3, chains)
         self.best_objectives = self.columns.new_full((chains,), np.inf)
         self.best_states = torch.ones_like(self.states)
+        self.stamps = torch.zeros_like(self.states, dtype=torch.int32)
+        self.shape = tile_shape(len(rows), 8, None if self.states.is_cuda else chains)
 
     def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
         self.row_terms[4, self.hinges] = self.slopes
@@ -48,7 +50,7 @@ class TritonConstrainedPopulation(ConstrainedPopulation):
             search_kernel,
             self.columns,
             self.chains,
-            self.rows,
+            self.shape,
             self.columns,
             row_terms,
             table,
@@ -57,6 +59,7 @@ class TritonConstrainedPopulation(ConstrainedPopulation):
             self.tallies,
             self.best_objectives,
             self.best_states,
+            self.stamps,
             heat,
             self.size,
             self.free,
@@ -70,14 +73,14 @@ class TritonConstrainedPopulation(ConstrainedPopulation):
         return self.finish_round(self.tallies.cpu().numpy(), sweeps, self.free * (1 + PAIRS_A_SPIN))
 
     def spins(self) -> np.ndarray:
-        return self.states.cpu().numpy().copy()
+        return self.states.T.cpu().numpy().copy()
 
     def best(self) -> tuple[float, np.ndarray]:
         chain = int(self.best_objectives.argmin())
-        return float(self.best_objectives[chain]), self.best_states[chain].cpu().numpy().copy()
+        return float(self.best_objectives[chain]), self.best_states[:, chain].cpu().numpy().copy()
 
     def projections(self) -> np.ndarray:
         return self.padded_projections[:, : self.rows].cpu().numpy()
 
     def mean_spins(self) -> np.ndarray:
-        return self.states.sum(0).cpu().numpy() / self.chains
+        return self.states.sum(1).cpu().numpy() / self.chains

@@ -11,6 +11,7 @@ from spimtorch.search.on_cpu import NumbaConstrainedPopulation, SparsePopulation
 from spimtorch.search.population import Population
 
 _GPU_CHAINS = 4096
+_GPU_BYTES_A_SPIN = 6  # its value, its best value and its stamp
 # On a huge problem more chains cost memory, and no anneal ends in time for them to differ.
 _MOST_SPINS_HELD = 2**25
 
@@ -22,7 +23,7 @@ def make_population(
     if isinstance(model, SparseHamiltonian) and (low_rank := model.as_low_rank()) is not None:
         model = ConstrainedHamiltonian.unconstrained(low_rank)
     if str(device) != "cpu":
-        return _gpu_population(model, chains or _GPU_CHAINS, seed, str(device))
+        return _gpu_population(model, chains, seed, str(device))
     vectors = min(torch.get_num_threads(), _MOST_SPINS_HELD // (LANES * model.num_spins))
     chains = chains or LANES * max(1, vectors)
     if isinstance(model, SparseHamiltonian):
@@ -30,7 +31,13 @@ def make_population(
     return NumbaConstrainedPopulation(model, chains, seed)
 
 
-def _gpu_population(model: SpinModel, chains: int, seed: int, device: str) -> Population:
+def gpu_chains(size: int, free_bytes: int) -> int:
+    """Enough to fill a GPU; but fewer for a large problem, and within a quarter of the memory."""
+    wanted = max(LANES, min(_GPU_CHAINS, _MOST_SPINS_HELD // size))
+    return max(1, min(wanted, free_bytes // (4 * _GPU_BYTES_A_SPIN * size)))
+
+
+def _gpu_population(model: SpinModel, chains: int | None, seed: int, device: str) -> Population:
     if device not in ("cuda", *(f"cuda:{n}" for n in range(torch.cuda.device_count()))):
         raise ValueError(f"device must be cpu, cuda or one of the GPUs as cuda:N, got {device!r}")
     if not torch.cuda.is_available():
@@ -41,4 +48,5 @@ def _gpu_population(model: SpinModel, chains: int, seed: int, device: str) -> Po
         raise ValueError(f"the GPU kernel cannot run this: {obstacle}")
     from spimtorch.search.on_gpu import TritonConstrainedPopulation
 
+    chains = chains or gpu_chains(model.num_spins, torch.cuda.mem_get_info(device)[0])
     return TritonConstrainedPopulation(model, chains, seed, torch.device(device))

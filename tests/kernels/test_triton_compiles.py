@@ -20,3 +20,6 @@ def test_the_kernels_compile_without_spills_or_reduced_precision(target):
             and not kernel["spilled_bytes"]
             and not kernel["matrix_units"]
         ), kernel
+    if target == "sm_80":
+        (sweep,) = (x for x in kernels if x["rank"] == 100 and "barriers" in x)
+        assert sweep["barriers"] <= 0.5 and sweep["shuffles"] <= 1 and sweep["global_loads"] <= 2

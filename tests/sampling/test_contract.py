@@ -14,6 +14,10 @@ SWEEPS = {"heat_bath": 12, "metropolis": 24, "multi_flip": 160}
 interpreted = pytest.mark.skipif(
     torch.cuda.is_available() or not find_spec("triton"), reason="needs Triton's interpreter"
 )
+BRIEF = (
+    "test_large_proposals_with_clamps_groups_and_many_components",
+    "test_a_seed_repeats_and_recording_and_continuing_change_nothing",
+)
 PLACES = [
     ("numba", "cpu", []),
     ("torch", "cpu", []),
@@ -40,11 +44,12 @@ class Measured(torch.nn.Module):
         pytest.param((backend, device, rule), id=f"{backend}-{device}-{rule}", marks=marks)
         for backend, device, marks in PLACES
         for rule in SWEEPS
-        if (backend, rule) != ("triton", "multi_flip")
     ]
 )
 def draw(request):
     backend, device, rule = request.param
+    if request.param == ("triton", "cpu", "multi_flip") and request.function.__name__ not in BRIEF:
+        pytest.skip("too many sweeps for the interpreter")
 
     def draw(h, chains=CHAINS, sweeps=SWEEPS[rule], **options):
         energy, name = (Measured(h), "auto") if backend == "measured" else (h.to(device), backend)
@@ -83,6 +88,21 @@ def test_clamps_and_one_hot_groups_across_blocks(draw):
     spins = draw(h, clamp=clamp, one_hot=groups, temperature=0.8).spins
     assert p_value(h, spins, 0.8, allowed) > SIGNIFICANCE
     assert p_value(h, spins, 1.1, allowed) < SIGNIFICANCE
+
+
+@pytest.mark.parametrize("rank", [3, 130])
+def test_large_proposals_with_clamps_groups_and_many_components(draw, rank):
+    if draw.rule != "multi_flip":
+        pytest.skip("it flips one spin at a time")
+    h = random_model(18, rank, dtype=torch.float32, scale=0.45 / rank**0.25)
+    free, states = [0, 5, 15, 16, 17], torch.ones(32, 18).double()
+    states[:, free] = all_states(5)
+    clamp = {i: 1 for i in range(18) if i not in free}
+    options = {"clamp": clamp, "one_hot": [[5, 17]], "flip_probability": 0.5, "temperature": 2.0}
+    spins = draw(h, 1021, 20, **options).spins[:, free]
+    energies, allowed = dense_energies(h, states), states[:, 5] != states[:, 17]
+    assert gibbs_p_value(spins, energies, 2.0, allowed) > SIGNIFICANCE
+    assert gibbs_p_value(spins, energies, 4.0, allowed) < SIGNIFICANCE
 
 
 def test_each_chain_has_its_own_temperature_and_clamp(draw):
@@ -128,10 +148,11 @@ def test_chains_from_one_state_are_independent(draw):
     assert correlations.abs().max() < 4.9 / CHAINS**0.5  # 129 tests, 1e-4 in all
 
 
-def test_a_cold_sweep_equals_the_spin_by_spin_rule_at_high_rank(draw):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_cold_sweep_equals_the_spin_by_spin_rule_at_high_rank(draw, dtype):
     if draw.rule == "multi_flip":
         pytest.skip("its proposals are random")
-    h = random_model(70, 130, scale=0.1)
+    h = random_model(70, 130, dtype=dtype, scale=0.1)
     start = spimtorch.sample(h, 3, 0).spins
     expected = start.clone()
     for i in range(70):

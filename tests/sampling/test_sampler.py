@@ -1,4 +1,5 @@
 import os
+import sys
 from dataclasses import replace
 
 import pytest
@@ -69,11 +70,11 @@ def test_the_kernels_also_hold_the_contract_at_the_narrow_vector_width(tmp_path)
         "NUMBA_CPU_FEATURES": "",
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    chosen = "numba and (across_blocks or dtype0)"
+    chosen = "numba and (across_blocks or (histogram and dtype0) or (cold and dtype0))"
     output = python(
         "-m", "pytest", "-q", "tests/sampling/test_contract.py", "-k", chosen, env=generic, cwd=ROOT
     )
-    assert "6 passed" in output
+    assert "8 passed" in output
     assert list(tmp_path.rglob("*advance_tiles*.nbc"))  # and they are cached on disk
 
 
@@ -84,22 +85,67 @@ def test_autocast_does_not_reach_the_portable_products():
         assert torch.equal(spimtorch.sample(h, 50, 5, backend="torch").spins, plain)
 
 
-def test_backends_are_chosen_by_device_and_dtype(monkeypatch):
+@pytest.fixture
+def on_a_gpu():
+    """A model that says it is on a GPU, with Triton's checks made afresh."""
     h = random_model()
-    assert selection.choose_backend("auto", h, "heat_bath") is NumbaBackend
-    assert (
-        selection.choose_backend("auto", random_model(dtype=torch.float16), "heat_bath")
-        is TorchBackend
-    )
     with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True):
         h.amplitudes = torch.nn.Parameter(torch.empty(3, 5, device="cuda"), requires_grad=False)
-    if selection.find_spec("triton"):
-        assert selection.choose_backend("auto", h, "heat_bath").__name__ == "TritonBackend"
-    assert selection.choose_backend("auto", h, "multi_flip") is TorchBackend
+    selection._build_obstacle.cache_clear()
+    yield h
+    selection._build_obstacle.cache_clear()
+
+
+def test_backends_are_chosen_by_device_and_chains(on_a_gpu, monkeypatch):
+    choose = selection.choose_backend
+    assert choose("auto", random_model(), "heat_bath", 10**5) is NumbaBackend
+    assert selection.automatic_choice(torch.device("mps"), 100)[0] == "numba"
+    if selection.triton_obstacle(torch.device("cuda")) is None:
+        assert choose("auto", on_a_gpu, "multi_flip").__name__ == "TritonBackend"
     monkeypatch.setattr(selection, "find_spec", lambda name: None)
-    assert selection.choose_backend("auto", h, "heat_bath") is TorchBackend
+    assert choose("auto", on_a_gpu, "heat_bath", 100) is NumbaBackend
+    assert choose("auto", on_a_gpu, "heat_bath", 8192) is TorchBackend
     with pytest.raises(ValueError, match="Triton is not installed"):
-        selection.choose_backend("triton", h, "heat_bath")
+        choose("triton", on_a_gpu, "heat_bath")
+
+
+@pytest.mark.parametrize("lacking", ["C compiler", "Python.h"])
+def test_without_build_tools_triton_is_passed_over_with_one_warning(on_a_gpu, monkeypatch, lacking):
+    pytest.importorskip("triton")
+    monkeypatch.setenv("CC", "no-such-compiler" if lacking == "C compiler" else sys.executable)
+    monkeypatch.setattr(selection.sysconfig, "get_path", lambda name: "nowhere")
+    with pytest.warns(UserWarning, match=lacking) as caught:
+        chosen = [selection.choose_backend("auto", on_a_gpu, "heat_bath") for _ in range(3)]
+    assert (chosen, len(caught)) == ([NumbaBackend] * 3, 1)
+
+
+@pytest.mark.parametrize("rule", ["heat_bath", "metropolis"])
+@pytest.mark.parametrize(("size", "rank"), [(5, 3), (150, 70)])
+def test_a_few_chains_follow_the_paths_that_they_have_among_many(rule, size, rank):
+    h = random_model(size, rank, scale=1 / size**0.5)
+    options = {"rule": rule, "clamp": {1: 1}, "one_hot": [[0, 4]], "temperature": 0.8}
+    start = spimtorch.sample(h, 40, 0, **options).spins
+    few, many = (spimtorch.sample(h, n, 20, initial=start[:n], **options).spins for n in (2, 40))
+    assert torch.equal(few, many[:2]) and not torch.equal(few[0], few[1])
+
+
+def test_half_precision_models_are_sampled_in_single_precision():
+    half = random_model(40, dtype=torch.float16)
+    spins = spimtorch.sample(half, 50, 5).spins
+    assert torch.equal(spins, spimtorch.sample(half.float(), 50, 5).spins.half())
+
+
+def test_autocast_reaches_neither_block_gibbs_nor_the_optics():
+    h, spins = MulticomponentHamiltonian.random(300, 10), random_spins(40, 300, dtype=torch.float32)
+    rbm = RestrictedBoltzmannMachine(h.weights, h.amplitudes, h.amplitudes, spins[0], spins[1])
+
+    def results():
+        layers = (kind(h, "paper") for kind in (spimtorch.optics.SPIM, spimtorch.optics.LinearSPIM))
+        return [block_gibbs(rbm, Chains(spins), 3).spins, *(layer(spins) for layer in layers)]
+
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = results()
+    torch.testing.assert_close(mixed, results(), rtol=0, atol=0)
 
 
 def test_schedules():

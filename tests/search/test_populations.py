@@ -10,6 +10,7 @@ from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.models.couplings import SparseHamiltonian
 from spimtorch.search.annealing import exchange
 from spimtorch.search.on_cpu import NumbaConstrainedPopulation, SparsePopulation
+from spimtorch.search.selection import gpu_chains
 from tests.helpers import SIGNIFICANCE, all_states, dense_energies, gibbs_p_value, random_model
 
 CHAINS = 4091
@@ -76,13 +77,24 @@ def test_constrained_chains_match_enumeration_and_keep_the_best_feasible_state(m
     assert model(torch.from_numpy(state)) - model.offset == pytest.approx(value)
 
 
-def test_the_best_state_is_rebuilt_correctly_after_a_hot_sweep():
-    model = ConstrainedHamiltonian.unconstrained(random_model(60, 3))
-    for seed in range(20):
-        population = NumbaConstrainedPopulation(model, 8, seed)
-        population.advance(np.full(8, 5.0), 1)
-        value, state = population.best()
-        assert model(torch.from_numpy(state)) - model.offset == pytest.approx(value)
+@pytest.mark.parametrize(
+    ("make", "size", "seeds"),
+    [(NumbaConstrainedPopulation, 60, 20), (triton_population("cpu"), 14, 1)],
+)
+def test_the_best_state_is_rebuilt_correctly_after_hot_sweeps(make, size, seeds):
+    model = ConstrainedHamiltonian.unconstrained(random_model(size, 3))
+    for seed in range(seeds):
+        population = make(model, 64, seed)
+        for _ in range(2):
+            population.advance(np.full(64, 5.0), 1)
+            kept = torch.as_tensor(population.best_states)
+            energies = model(kept if kept.shape[1] == size else kept.T) - model.offset
+            np.testing.assert_allclose(energies, population.best_objectives)
+
+
+def test_a_gpu_gets_fewer_chains_for_large_problems_and_little_memory():
+    assert [gpu_chains(size, 2**34) for size in (100, 10**5)] == [4096, 335]
+    assert 6 * 10**6 * gpu_chains(10**6, 2**28) <= 2**26
 
 
 def sparse_case(unit):

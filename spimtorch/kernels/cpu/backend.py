@@ -12,6 +12,7 @@ from spimtorch.kernels.cpu.simd import BLOCK, LANES
 from spimtorch.kernels.cpu.tiles import aligned_zeros, from_tiles, over_tiles, to_tiles
 from spimtorch.kernels.moves import Moves
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.precision import working_precision
 
 _RULE_CODES = {
     "heat_bath": low_rank.HEAT_BATH,
@@ -22,13 +23,13 @@ _WORK_PER_SPIN = 25  # the random number and the decision, in units of one compo
 
 
 class NumbaBackend(Backend):
-    """Float32 and float64 models on the CPU."""
+    """On the CPU. A model on another device, or in half precision, is copied there."""
 
     def __init__(self, energy: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> None:
         super().__init__(energy, chains, moves)
-        dtype = energy.amplitudes.dtype
+        dtype = working_precision(energy.weights).dtype
         self.model = _pack(energy, chains, moves)
-        self.codes = to_tiles(chains.codes(), len(self.model.bias))
+        self.codes = to_tiles(chains.codes().cpu(), len(self.model.bias))
         tiles = len(self.codes)
         self.projections = aligned_zeros(tiles, energy.rank, LANES, dtype=dtype)
         self.scratch = aligned_zeros(tiles, low_rank.scratch_rows(energy.rank), LANES, dtype=dtype)
@@ -40,7 +41,7 @@ class NumbaBackend(Backend):
             self.codes,
             self.projections,
             self.scratch,
-            temperatures.contiguous().numpy(),
+            _on_host(temperatures),
             _RULE_CODES[self.moves.rule],
             self.flip_probability,
             np.uint64(self.chains.seed),
@@ -53,28 +54,37 @@ class NumbaBackend(Backend):
 
     def spins(self) -> Tensor:
         codes = from_tiles(self.codes, *self.chains.spins.shape)
-        return codes.clamp_(-1, 1).to(self.chains.spins.dtype)
+        return codes.clamp_(-1, 1).to(self.chains.spins)
 
 
 def _pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank.PackedModel:
-    amplitudes = h.amplitudes.detach().contiguous().numpy()
+    amplitudes = _on_host(h.amplitudes)
     size, dtype = h.num_spins, amplitudes.dtype
     blocks = -(-size // BLOCK)
     packed = np.zeros(blocks * h.rank * BLOCK + LANES, dtype)
     couplings = np.empty((blocks, BLOCK, BLOCK), dtype)
-    weights = h.weights.detach().contiguous().numpy()
+    weights = _on_host(h.weights)
     positive = low_rank.pack_components(weights, amplitudes, packed, couplings)
     components = packed[:-LANES].reshape(blocks, h.rank, BLOCK)
     bias, single = np.zeros((2, blocks * BLOCK), dtype)
     if h.bias is not None:
-        bias[:size] = h.bias.detach().numpy()
+        bias[:size] = _on_host(h.bias)
     members, group_starts = moves.flat_groups()
     single[:size] = 1
     single[members] = 0
     movable = single.astype(bool)
     if chains.clamped is not None:
-        movable[:size] &= ~chains.clamped.numpy().all(0)
+        movable[:size] &= ~chains.clamped.cpu().numpy().all(0)
     active_blocks = np.flatnonzero(movable.reshape(blocks, BLOCK).any(1))
+    few = len(chains.spins) <= low_rank.FEW_CHAINS and moves.rule != "multi_flip"
+    columns = np.zeros((blocks * few, BLOCK, -(-h.rank // LANES) * LANES), dtype)
+    columns[..., : h.rank] = components[: len(columns)].transpose(0, 2, 1)
+    groups = members, group_starts
+    columns = columns.reshape(-1, columns.shape[2])
     return low_rank.PackedModel(
-        components, couplings, bias, positive, single, active_blocks, members, group_starts
+        components, couplings, bias, positive, single, active_blocks, *groups, columns
     )
+
+
+def _on_host(values: Tensor) -> np.ndarray:
+    return working_precision(values.detach()).cpu().contiguous().numpy()

@@ -5,7 +5,8 @@ the fields and the change of the projections m_k = x_k·σ. Spins go in blocks o
 matrix product gives the block's fields, its spins are updated in order with the couplings inside
 the block, and a second product updates m. That is exactly a spin-by-spin sweep.
 
-A tile holds its spins as int8 codes of shape [N, LANES]: ±1 if free, ±2 if clamped.
+A tile holds its spins as int8 codes of shape [N, LANES]: ±1 if free, ±2 if clamped. A few
+chains would leave most lanes idle, so they take turns, with the components across the lanes.
 """
 
 from typing import Any, NamedTuple
@@ -26,9 +27,11 @@ from spimtorch.kernels.cpu.simd import (
     load_from,
     store,
     store_block,
+    sum_lanes,
     where,
 )
 
+FEW_CHAINS = LANES // 8
 HEAT_BATH, METROPOLIS, MULTI_FLIP = range(3)
 # Rows of a tile's scratch array; the K rows from _TRIAL on serve multi-flip proposals.
 _FIELDS, _CHANGES, _THRESHOLDS, _TEMPERATURE = range(0, 4 * BLOCK, BLOCK)
@@ -46,6 +49,7 @@ class PackedModel(NamedTuple):
     active_blocks: np.ndarray  # blocks with a spin that some chain may flip alone
     members: np.ndarray  # the one-hot groups' spins, group after group
     group_starts: np.ndarray  # [groups + 1], into members
+    columns: np.ndarray  # x again, [N, ⌈K / LANES⌉ · LANES], for few chains; else empty
 
 
 def scratch_rows(rank: int) -> int:
@@ -177,6 +181,59 @@ def _single_flips(
 
 
 @inline
+def _flips_of_one_chain(
+    model: PackedModel,
+    codes: np.ndarray,
+    m: np.ndarray,
+    scratch: np.ndarray,
+    stream: Any,
+    heat_bath: bool,
+    lane: int,
+    work: np.ndarray,
+    bits: np.ndarray,
+) -> Any:
+    """`_single_flips` for one lane, from the same random numbers.
+
+    `work` is [2, width of `model.columns`]: the projections, and the signs of their weights.
+    """
+    own, signs, vectors = work[0], work[1], work.shape[1] // LANES
+    for k in range(len(m)):
+        own[k] = m[k, lane]
+    half_temperature, blocks = scratch[_TEMPERATURE, lane] / 2, model.active_blocks
+    fields, changes, thresholds = scratch[_FIELDS], scratch[_CHANGES], scratch[_THRESHOLDS]
+    for index in range(len(blocks)):
+        block, drawn = blocks[index], index * BLOCK % LANES
+        if not drawn:
+            for n in range(min(LANES, (len(blocks) - index) * BLOCK)):
+                words, stream = next_bits(stream)
+                store(bits, n, words)
+            for n in range(LANES):
+                bits[LANES, n] = bits[n, lane]
+            store(scratch, _THRESHOLDS, convert(flip_threshold(load(bits, LANES), heat_bath), m))
+        for b in range(BLOCK):
+            column, total = model.columns[block * BLOCK + b], full(0, m)
+            for v in range(vectors):
+                total = total + load(column, v) * (load(own, v) * load(signs, v))
+            fields[b] = sum_lanes(total) + model.bias[block * BLOCK + b]
+        for b in range(BLOCK):
+            i, field = block * BLOCK + b, fields[b]
+            for a in range(b):
+                field += model.couplings[block, b, a] * changes[a]
+            code = codes[i, lane]
+            limit = half_temperature * thresholds[drawn + b] + model.couplings[block, b, b]
+            change = -2 * code * ((code * code == model.single[i]) & (code * field < limit))
+            changes[b], codes[i, lane] = change, code + change
+        for v in range(vectors):
+            total = load(own, v)
+            for b in range(BLOCK):
+                total = total + changes[b] * load(model.columns[block * BLOCK + b], v)
+            store(own, v, total)
+    for k in range(len(m)):
+        m[k, lane] = own[k]
+    return stream
+
+
+@inline
 def _multi_flip(
     model: PackedModel,
     codes: np.ndarray,
@@ -276,6 +333,9 @@ def advance_tiles(
 ) -> None:
     """Sweep a range of tiles once for each row of `temperatures` [sweeps, chains]."""
     sweeps, chains = temperatures.shape
+    work = np.zeros((2, model.columns.shape[1]), model.columns.dtype)
+    work[1, : model.positive], work[1, model.positive :] = 1, -1
+    bits = np.zeros((LANES + 1, LANES), np.uint32)
     for tile in range(first_tile, last_tile):
         spins, m, scratch = codes[tile], projections[tile], scratches[tile]
         if refresh:
@@ -287,6 +347,12 @@ def advance_tiles(
             stream = start_stream(seed, first_chain + tile * LANES, step + sweep)
             if rule == MULTI_FLIP:
                 stream = _multi_flip(model, spins, m, scratch, stream, flip_probability)
+            elif len(model.columns):
+                start, heat_bath = stream, rule == HEAT_BATH
+                for lane in range(chains):
+                    stream = _flips_of_one_chain(
+                        model, spins, m, scratch, start, heat_bath, lane, work, bits
+                    )
             else:
                 stream = _single_flips(model, spins, m, scratch, stream, rule == HEAT_BATH)
             for group in range(len(model.group_starts) - 1):

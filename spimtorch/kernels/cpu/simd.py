@@ -234,6 +234,24 @@ def any_lane(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def sum_lanes(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes of a floating vector, folded in halves."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        folded, count = values[0], LANES
+        while count := count // 2:
+            low, high = (
+                ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(x, x + count)))
+                for x in (0, count)
+            )
+            halves = (builder.shuffle_vector(folded, folded, part) for part in (low, high))
+            folded = builder.fadd(*halves)
+        return builder.extract_element(folded, ir.IntType(32)(0))
+
+    return _element_type(vector)(vector), emit
+
+
+@intrinsic
 def load_block(typing: Any, array: Any, row: Any) -> Any:
     """BLOCK rows from `row` on, as a tuple that stays in registers."""
     block = types.UniTuple(Vector(array.dtype), BLOCK)

@@ -1,4 +1,9 @@
-"""Metropolis on a `ConstrainedHamiltonian` with single and pair flips, in float64."""
+"""Metropolis on a `ConstrainedHamiltonian` with single and pair flips, in float64.
+
+An improvement costs O(1). It only starts a new epoch, in which the best state is the present one
+except at the spins stamped with that epoch. A spin saves its value when it first flips in an
+epoch, and the best state is completed once, at the end of the launch.
+"""
 
 import triton
 import triton.language as tl
@@ -25,11 +30,12 @@ def search_kernel(
     columns: tl.tensor,  # [N, RANK], padded with zeros
     row_terms: tl.tensor,  # [5, RANK]: each row's square and linear factors, bounds and slope
     table: tl.tensor,  # [entries] spins to draw pairs from
-    spins: tl.tensor,  # int8 [count, N]
+    spins: tl.tensor,  # int8 [N, count]
     projections: tl.tensor,  # [count, RANK]
     tallies: tl.tensor,  # [3, count]: energy, climbs, energy climbed
     best_objectives: tl.tensor,  # [count]
-    best_states: tl.tensor,  # int8 [count, N]
+    best_states: tl.tensor,  # int8 [N, count]
+    stamps: tl.tensor,  # int32 [N, count], zero between launches
     temperatures: tl.tensor,  # [count]
     size: tl.tensor,
     free: tl.tensor,
@@ -41,11 +47,10 @@ def search_kernel(
     MOVES: tl.constexpr,  # a spin: its own flip, then pairs
     CHAINS: tl.constexpr,
     RANK: tl.constexpr,
-    STRIP: tl.constexpr,
 ) -> None:
     chains = tl.program_id(0) * CHAINS + tl.arange(0, CHAINS)
     k = tl.arange(0, RANK)[None, :]
-    live, rows = chains < count, chains.to(tl.int64) * size
+    live, epoch = chains < count, tl.zeros_like(chains)
     squares, linear = tl.load(row_terms + k), tl.load(row_terms + RANK + k)
     lower, upper = tl.load(row_terms + 2 * RANK + k), tl.load(row_terms + 3 * RANK + k)
     slopes = tl.load(row_terms + 4 * RANK + k)
@@ -53,7 +58,9 @@ def search_kernel(
     best = tl.load(best_objectives + chains, mask=live, other=float("-inf"))
     m = tl.zeros([CHAINS, RANK], tl.float64)
     for i in range(size):
-        spin = tl.load(spins + rows + i, mask=live, other=1).to(tl.float64)
+        spin = tl.load(spins + tl.cast(i, tl.int64) * count + chains, mask=live, other=1).to(
+            tl.float64
+        )
         m += spin[:, None] * tl.load(columns + tl.cast(i, tl.int64) * RANK + k)
     held_objective, held_penalty, _worst = _score(m, squares, linear, lower, upper, slopes)
     climbs, climbed = tl.zeros_like(temperature), tl.zeros_like(temperature)
@@ -71,8 +78,9 @@ def search_kernel(
             j = tl.where(
                 single, move // MOVES, tl.load(table + tl.sum(right.to(tl.int64)) % entries)
             )
-            first = tl.load(spins + rows + i, mask=live, other=1)
-            second = tl.load(spins + rows + j, mask=live, other=1)
+            at_i, at_j = i.to(tl.int64) * count + chains, j.to(tl.int64) * count + chains
+            first = tl.load(spins + at_i, mask=live, other=1)
+            second = tl.load(spins + at_j, mask=live, other=1)
             trial = m - 2 * first.to(tl.float64)[:, None] * tl.load(
                 columns + i.to(tl.int64) * RANK + k
             )
@@ -83,21 +91,21 @@ def search_kernel(
                     * tl.load(columns + j.to(tl.int64) * RANK + k)
                 )
             objective, penalty, worst = _score(trial, squares, linear, lower, upper, slopes)
-            improved = (worst == 0) & (objective < best)
-            if tl.max(improved.to(tl.int32)) > 0:
-                for start in range(0, size, STRIP):
-                    sites = start + tl.arange(0, STRIP)[None, :]
-                    mask = improved[:, None] & (sites < size)
-                    strip = tl.load(spins + rows[:, None] + sites, mask=mask, other=1)
-                    strip = tl.where((sites == i) | (sites == j), -strip, strip)
-                    tl.store(best_states + rows[:, None] + sites, strip, mask=mask)
+            improved = live & (worst == 0) & (objective < best)
+            epoch += improved.to(tl.int32)
             best = tl.where(improved, objective, best)
             cost = (objective - held_objective) + (penalty - held_penalty)
             bits, _second, _third2, _fourth2 = random_words(seed, chains, move, step + sweep)
             accepted = live & (cost < temperature * flip_threshold(bits, False).to(tl.float64))
+            save_i = improved | (accepted & (tl.load(stamps + at_i, mask=live) != epoch))
+            save_j = improved | (accepted & (tl.load(stamps + at_j, mask=live) != epoch))
             tl.debug_barrier()
-            tl.store(spins + rows + i, -first, mask=accepted)
-            tl.store(spins + rows + j, -second, mask=accepted)
+            tl.store(best_states + at_i, tl.where(improved, -first, first), mask=save_i)
+            tl.store(best_states + at_j, tl.where(improved, -second, second), mask=save_j)
+            tl.store(stamps + at_i, epoch, mask=save_i)
+            tl.store(stamps + at_j, epoch, mask=save_j)
+            tl.store(spins + at_i, -first, mask=accepted)
+            tl.store(spins + at_j, -second, mask=accepted)
             tl.debug_barrier()
             m = tl.where(accepted[:, None], trial, m)
             held_objective = tl.where(accepted, objective, held_objective)
@@ -105,6 +113,13 @@ def search_kernel(
             climbs += tl.where(accepted & (cost > 0), 1.0, 0.0)
             climbed += tl.where(accepted & (cost > 0), cost, 0.0)
 
+    for site in range(size):
+        at = tl.cast(site, tl.int64) * count + chains
+        unstamped = live & (tl.load(stamps + at, mask=live) != epoch)
+        present = tl.load(spins + at, mask=live)
+        tl.debug_barrier()
+        tl.store(best_states + at, present, mask=unstamped)
+        tl.store(stamps + at, 0, mask=live)
     tl.store(projections + chains[:, None].to(tl.int64) * RANK + k, m, mask=live[:, None])
     tl.store(best_objectives + chains, best, mask=live)
     tl.store(tallies + chains, held_objective + held_penalty, mask=live)

@@ -5,34 +5,52 @@ from typing import Any
 import torch
 import triton
 
+BLOCK = 16  # spins; also the least side of a matrix that Triton multiplies
+_WIDEST_HELD, _STREAMED = 128, 64  # components
 _INTERPRETED_ELEMENTS = 2**16
 # Left to guess a limit, NVIDIA's assembler spills a few values to reach a higher occupancy.
 NVIDIA_OPTIONS = {"maxnreg": 255}
 
 
-def tile_shape(rank: int, itemsize: int, interpreted_chains: int | None = None) -> dict[str, int]:
-    """CHAINS, RANK and num_warps, so that a thread holds about 32 bytes of projections.
+def sweep_shape(rank: int, itemsize: int, interpreted_chains: int | None = None) -> dict[str, int]:
+    """The constants of the sweep kernel. Float64 has no `tl.dot`, so its chunks are narrow."""
+    width = max(BLOCK, triton.next_power_of_2(rank))
+    width = BLOCK if itemsize > 4 else width if width <= _WIDEST_HELD else _STREAMED
+    chains = _interpreted(interpreted_chains, width) if interpreted_chains else 16
+    padded = triton.cdiv(rank, width) * width
+    shape = {"CHAINS": max(BLOCK, chains), "RANK": padded, "WIDTH": width, "BLOCK": BLOCK}
+    # One thread for each spin of a block and chain, so that a decision travels by one shuffle.
+    return shape | {"num_warps": 8, "num_stages": 1}
 
-    The interpreter runs programs one after another, so there one program takes many chains.
-    """
+
+def tile_shape(rank: int, itemsize: int, interpreted_chains: int | None = None) -> dict[str, int]:
+    """The constants of the search kernel, so that a thread holds about 32 bytes of projections."""
     width = triton.next_power_of_2(rank)
     chains = max(1, min(32, 1024 // (width * itemsize)))
     if interpreted_chains:
-        chains = min(triton.next_power_of_2(interpreted_chains), _INTERPRETED_ELEMENTS // width)
+        chains = _interpreted(interpreted_chains, width)
     return {"CHAINS": chains, "RANK": width, "num_warps": max(1, min(8, width * itemsize // 1024))}
 
 
 def launch(
-    kernel: Any, like: torch.Tensor, chains: int, rank: int, *arguments: Any, **constants: Any
+    kernel: Any,
+    like: torch.Tensor,
+    chains: int,
+    shape: dict[str, int],
+    *arguments: Any,
+    **more: Any,
 ) -> None:
-    """Run `kernel` over `chains` chains, on the device of `like` and for its dtype."""
-    shape = tile_shape(rank, like.element_size(), None if like.is_cuda else chains)
-    if like.is_cuda and torch.version.hip is None:
-        shape |= NVIDIA_OPTIONS
+    """Run `kernel` over `chains` chains, on the device of `like`."""
+    options = NVIDIA_OPTIONS if like.is_cuda and torch.version.hip is None else {}
     with torch.cuda.device_of(like):
-        kernel[(triton.cdiv(chains, shape["CHAINS"]),)](*arguments, **constants, **shape)
+        kernel[(triton.cdiv(chains, shape["CHAINS"]),)](*arguments, **more, **shape, **options)
 
 
 def signed(seed: int) -> int:
     """The same 64 bits as a signed integer, which is what a kernel's argument can be."""
     return seed - 2**64 if seed >= 2**63 else seed
+
+
+def _interpreted(chains: int, width: int) -> int:
+    """The interpreter runs programs one after another, so it gets few; but two, to test that."""
+    return max(1, min(triton.next_power_of_2(chains) // 2, _INTERPRETED_ELEMENTS // width))
