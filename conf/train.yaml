@@ -10,6 +10,7 @@ defaults:
   - experiment: classify
 
 seed: 0
+threads: null # of the CPU, over all processes; null takes one, or more for a large model
 readout: null # with optics: linear, pairs or energy; null is linear, or that of a resumed run
 
 early_stopping:

@@ -11,6 +11,8 @@ from torch.nn import functional
 from spimtorch.checks import check_count
 from spimtorch.models import Layout
 
+_BATCHES_AT_ONCE = 16
+
 
 @dataclass(frozen=True, eq=False)
 class SpinData:
@@ -95,9 +97,13 @@ class Batches:
         shape = len(self), self.processes, self.share
         order = generator.permutation(len(self.spins))[: np.prod(shape)].reshape(shape)
         moves = generator.integers(0, 2 * self.shift + 1, (*shape, 2))
-        for rows, move in zip(order[:, self.process], moves[:, self.process], strict=True):
-            batch = self.spins.index_select(0, torch.from_numpy(rows).to(self.spins.device))
-            yield self._shifted(batch, torch.from_numpy(move)) if self.shift else batch
+        for start in range(0, len(order), _BATCHES_AT_ONCE):
+            mine = slice(start, start + _BATCHES_AT_ONCE), self.process
+            rows = torch.from_numpy(order[mine].ravel()).to(self.spins.device)
+            spins = self.spins.index_select(0, rows)
+            if self.shift:
+                spins = self._shifted(spins, torch.from_numpy(moves[mine].reshape(-1, 2)))
+            yield from spins.split(self.share)
 
     def _shifted(self, batch: Tensor, corners: Tensor) -> Tensor:
         assert self.layout is not None
@@ -105,5 +111,12 @@ class Batches:
         images = batch[:, :features].view(-1, height, width)
         padded = functional.pad(images, (self.shift,) * 4, value=-1)
         windows = padded.unfold(1, height, 1).unfold(2, width, 1)
-        batch[:, :features] = windows[torch.arange(len(batch)), *corners.T].flatten(1)
+        batch[:, :features] = _windows_at(windows, corners).flatten(1)
         return batch
+
+
+def _windows_at(windows: Tensor, corners: Tensor) -> Tensor:
+    rows = np.arange(len(windows))
+    if windows.is_cpu and windows.dtype == torch.int8:  # numpy copies whole lines at a time
+        return torch.from_numpy(windows.numpy()[rows, *corners.T.numpy()])
+    return windows[torch.from_numpy(rows), *corners.T]

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from spimtorch.checks import check_count, check_not_negative, check_seed, check_spins
+from spimtorch.learning.adam import LeanAdam
+from spimtorch.learning.contrast import ClosedForm, closed_form
 from spimtorch.learning.machines import Machine, VisibleMachine
 from spimtorch.learning.rates import Rates
 from spimtorch.models import MulticomponentHamiltonian
@@ -59,6 +61,12 @@ class Learner(lightning.LightningModule):
 
     def loss(self, spins: Tensor) -> Tensor:
         """The whole objective on floating spins [batch, visible]."""
+        loss = self._fit_terms(spins)
+        if self.sparsity and self.global_step >= self.sparsity_start_step:
+            loss = loss + self.sparsity * (self.machine.magnitudes() + _SMOOTHING).sqrt().sum()
+        return loss
+
+    def _fit_terms(self, spins: Tensor) -> Tensor:
         terms = []
         with parametrize.cached():
             # Cache a centred bias now, with its gradient: the sampler would cache it without.
@@ -68,8 +76,6 @@ class Learner(lightning.LightningModule):
                 terms.append(self.generative_weight * self.generative_loss(spins))
             if self.label_weight:
                 terms.append(-self.label_weight * self.machine.label_log_likelihood(spins).mean())
-        if self.sparsity and self.global_step >= self.sparsity_start_step:
-            terms.append(self.sparsity * (self.machine.magnitudes() + _SMOOTHING).sqrt().sum())
         return sum(terms[1:], start=terms[0])
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Tensor:
@@ -82,7 +88,7 @@ class Learner(lightning.LightningModule):
         self, batch: Tensor, device: torch.device, dataloader_idx: int
     ) -> Tensor:
         spins = batch.to(device, non_blocking=device.type == "cuda")
-        return spins.to(next(self.parameters()).dtype)
+        return spins.to(self.machine.model.weights.dtype)
 
     def training_step(self, spins: Tensor, index: int) -> Tensor:
         self.machine.prepare(spins, self.global_step)
@@ -94,6 +100,11 @@ class Learner(lightning.LightningModule):
         factor = 0.5 ** (self.global_step / half_life) if half_life else 1.0
         for group in optimizer.param_groups:
             group["lr"] = group["initial_lr"] * factor
+
+    def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Any) -> None:
+        for group in optimizer.param_groups:  # torch's own takes a tenth of a millisecond
+            for parameter in group["params"]:
+                parameter.grad = None
 
     def on_validation_epoch_start(self) -> None:
         self._totals: dict[str, Tensor] = {}
@@ -126,7 +137,7 @@ class Learner(lightning.LightningModule):
             return torch.optim.SGD(groups)
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
         clips = self._trainer is not None and bool(self.trainer.gradient_clip_val)
-        return torch.optim.Adam(groups, fused=self.device.type in ("cpu", "cuda") and not clips)
+        return LeanAdam(groups, fused=self.device.type in ("cpu", "cuda") and not clips)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = {"format_version": CHECKPOINT_VERSION}
@@ -167,11 +178,28 @@ class ContrastiveDivergence(Learner):
         self.sweeps, self.seed = check_count("sweeps", sweeps), check_seed(seed)
         self.sampler = sampler or Sampler(one_hot=self.machine.layout.one_hot)
         self.chains: Chains | None = None
+        self._closed_form: ClosedForm | None = None
 
     def generative_loss(self, spins: Tensor) -> Tensor:
         self.chains = self.machine.advance(self.sampler, self._start(spins), self.sweeps)
         energies = self.machine.free_energies(torch.cat([spins, self.chains.spins]))
         return energies[: len(spins)].mean() - energies[len(spins) :].mean()
+
+    def _fit_terms(self, spins: Tensor) -> Tensor:
+        if self._closed_form is None or not self.generative_weight:
+            return super()._fit_terms(spins)
+        chains, weights = self._start(spins), (self.generative_weight, self.label_weight)
+        if not self._closed_form.suits(spins, chains):
+            return super()._fit_terms(spins)
+        loss, self.chains = self._closed_form(spins, chains, *weights)
+        return loss
+
+    def on_train_epoch_start(self) -> None:
+        if type(self).generative_loss is ContrastiveDivergence.generative_loss:
+            self._closed_form = closed_form(self.machine, self.sampler, self.sweeps)
+
+    def on_train_epoch_end(self) -> None:
+        self._closed_form = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Every process comes here, so the checkpoint can hold the chains of all of them."""

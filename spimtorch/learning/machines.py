@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize
 
+from spimtorch.kernels.independent import summed_out
 from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
-from spimtorch.models.restricted import log_2cosh
 from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.block_gibbs import block_gibbs
 
@@ -141,12 +141,14 @@ class VisibleMachine(Machine):
         h = self.model
         if h.bias is None:
             raise ValueError("centring moves the bias, so it needs a model with one")
-        shift = _Centring(mean, lambda mean: (h.weights * (h.amplitudes @ mean)) @ h.amplitudes)
+        shift = Centring(mean, lambda mean: (h.weights * (h.amplitudes @ mean)) @ h.amplitudes)
         parametrize.register_parametrization(h, "bias", shift)
 
     def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
-        logits = 2 * spins * self.model.local_fields(spins, validate=False)
-        return functional.logsigmoid(logits[:, :count]).sum(-1)
+        fields = self.model.local_fields(spins, validate=False)[:, :count]
+        if torch.is_grad_enabled() or fields.dtype != torch.float32:
+            return functional.logsigmoid(2 * spins[:, :count] * fields).sum(-1)
+        return (spins[:, :count] * fields).sum(-1) - summed_out(fields)
 
 
 class HiddenMachine(Machine):
@@ -162,15 +164,17 @@ class HiddenMachine(Machine):
         self.model = model
 
     def free_energies(self, spins: Tensor) -> Tensor:
-        return self.model(spins)
+        model = self.model
+        fields = model.hidden_fields(spins @ model.visible_amplitudes.T)
+        return -(spins @ model.visible_bias) - summed_out(fields)
 
     def label_energies(self, spins: Tensor) -> Tensor:
         model, features = self.model, self.layout.features
         codes = self.layout.label_codes(spins)
         from_label = codes @ model.visible_amplitudes[:, features:].T * model.weights
-        fields = model.hidden_fields(self.feature_projections(spins))[:, None]
-        fields = fields + from_label @ model.hidden_amplitudes
-        return -(codes @ model.visible_bias[features:]) - log_2cosh(fields).sum(-1)
+        fields = model.hidden_fields(self.feature_projections(spins))
+        hidden = summed_out(fields, from_label @ model.hidden_amplitudes)
+        return -(codes @ model.visible_bias[features:]) - hidden
 
     def feature_projections(self, spins: Tensor) -> Tensor:
         """a_r·v over the features alone, [batch, R]: the costly part, which optics can measure."""
@@ -190,7 +194,7 @@ class HiddenMachine(Machine):
 
     def centre(self, mean: Tensor) -> None:
         rbm = self.model
-        shift = _Centring(
+        shift = Centring(
             mean,
             lambda mean: (rbm.weights * (rbm.visible_amplitudes @ mean)) @ rbm.hidden_amplitudes,
         )
@@ -199,7 +203,7 @@ class HiddenMachine(Machine):
     def centre_hidden(self, mean: Tensor) -> None:
         """`centre` for the hidden spins, which matters when most of them are off."""
         rbm = self.model
-        shift = _Centring(
+        shift = Centring(
             mean,
             lambda mean: (rbm.weights * (rbm.hidden_amplitudes @ mean)) @ rbm.visible_amplitudes,
         )
@@ -211,13 +215,12 @@ class HiddenMachine(Machine):
         chosen = torch.arange(len(spins) * terms, device=spins.device).view(-1, terms) % count
         projections, flipped = spins @ model.visible_amplitudes.T, spins.gather(1, chosen)
         moved = projections[:, None] - 2 * flipped[..., None] * model.visible_amplitudes.T[chosen]
-        before = log_2cosh(model.hidden_fields(projections))[:, None]
-        cost = (before - log_2cosh(model.hidden_fields(moved))).sum(-1)
-        cost = cost + 2 * flipped * model.visible_bias[chosen]
+        before, after = (summed_out(model.hidden_fields(x)) for x in (projections, moved))
+        cost = before[:, None] - after + 2 * flipped * model.visible_bias[chosen]
         return functional.logsigmoid(cost).mean(-1) * count
 
 
-class _Centring(nn.Module):
+class Centring(nn.Module):
     """Subtracts from a bias the field that the mean spins exert."""
 
     mean: Tensor

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from spimtorch.kernels.chains import Chains, write_one_hot
+from spimtorch.kernels.independent import draw_spins
 from spimtorch.kernels.noise import Noise
 from spimtorch.models import RestrictedBoltzmannMachine
 from spimtorch.models.precision import without_autocast
@@ -26,20 +27,31 @@ def block_gibbs(
     The chains hold the visible spins only. Clamps and groups act as in `Sampler`.
     `project(rows, spins)` forms the projections of each layer, and may measure them.
     """
+    return alternate(
+        lambda visible: machine.hidden_fields(project(machine.visible_amplitudes, visible)),
+        lambda hidden: machine.fields_on_visible(project(machine.hidden_amplitudes, hidden)),
+        chains,
+        sweeps,
+        one_hot,
+    )
+
+
+def alternate(
+    on_hidden: Callable[[Tensor], Tensor],
+    on_visible: Callable[[Tensor], Tensor],
+    chains: Chains,
+    sweeps: int,
+    one_hot: Iterable[Iterable[int]],
+) -> Chains:
+    """`block_gibbs` for any two functions that give one layer's fields from the other's spins."""
     visible, groups = chains.spins, [list(group) for group in one_hot]
     for step in range(chains.step, chains.step + sweeps):
         noise = Noise(chains.seed, chains.first_chain, step, visible)
-        hidden = _draw(machine.hidden_fields(project(machine.visible_amplitudes, visible)), noise)
-        fields = machine.fields_on_visible(project(machine.hidden_amplitudes, hidden))
-        visible = _draw(fields, noise)
+        fields = on_visible(draw_spins(on_hidden(visible), chains, step, 1, noise))
+        visible = draw_spins(fields, chains, step, 0, noise)
         for members in groups:
             scores = 2 * fields[:, members] + noise.gumbel(len(fields), len(members))
             write_one_hot(visible, scores, chains, members)
         if chains.clamped is not None:
             visible = torch.where(chains.clamped, chains.spins, visible)
     return replace(chains, spins=visible, step=chains.step + sweeps)
-
-
-def _draw(fields: Tensor, noise: Noise) -> Tensor:
-    up = 2 * fields > noise.flip_thresholds("heat_bath", *fields.shape)
-    return 2 * up.to(fields.dtype) - 1

@@ -100,6 +100,7 @@ class Config:
     trainer: dict[str, Any] = field(default_factory=dict)
     optics: dict[str, Any] | None = None
     readout: str | None = None
+    threads: int | None = None
 
 
 def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = None) -> Config:

@@ -14,6 +14,7 @@ from spimtorch.checks import check_count
 from spimtorch.data import Batches, SpinData
 from spimtorch.figures import save_picture
 from spimtorch.files import PathLike, write_json
+from spimtorch.learning.contrast import MULTIPLICATIONS_A_THREAD
 from spimtorch.learning.evaluation import ROWS_AT_ONCE, evaluate, machine_from
 from spimtorch.learning.learners import Learner
 from spimtorch.models import Layout, save
@@ -24,7 +25,7 @@ from spimtorch.training.callbacks import Reporter, Supervisor
 from spimtorch.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from spimtorch.training.config import Config
 from spimtorch.training.datasets import load_data
-from spimtorch.training.launch import build_trainer, launch, quiet_lightning
+from spimtorch.training.launch import build_trainer, launch, limited_threads, quiet_lightning
 from spimtorch.training.overrides import PATH_KEYS
 from spimtorch.training.pictures import model_pictures
 from spimtorch.training.run_folder import RunFolder, flatten
@@ -45,10 +46,19 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
     if config.optics is not None:
         config = replace(config, readout=readout_name(config.readout or run.readout()))
     data = load_data(config.data)
-    with quiet_lightning():
+    with quiet_lightning(), limited_threads(_useful_threads(config, data)):
         launch(config.trainer, partial(_train_on_one_device, config, data, run))
     # Under torchrun or Slurm, only the first process writes.
     return json.loads(run.metrics.read_bytes()) if run.metrics.exists() else {}
+
+
+def _useful_threads(config: Config, data: SpinData) -> int:
+    """A small step gains nothing from a second thread, and on a busy machine it loses much."""
+    if config.threads is not None:
+        return check_count("threads", config.threads)
+    spins = data.layout.visible + config.model.hidden
+    work = config.data.batch_size * config.model.rank * spins
+    return min(torch.get_num_threads(), 1 + work // MULTIPLICATIONS_A_THREAD)
 
 
 def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None:

@@ -19,6 +19,7 @@ from spimtorch.training.overrides import PATH_KEYS
 # Keys that a run may change when it resumes: they do not alter the steps already taken.
 _FREE_KEYS = (
     "trainer.",
+    "threads",
     "early_stopping.patience",
     "sampler.backend",
     *(f"data.{key}" for key in PATH_KEYS),

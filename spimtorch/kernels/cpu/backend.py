@@ -14,7 +14,7 @@ from spimtorch.kernels.moves import Moves
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.precision import working_precision
 
-_RULE_CODES = {
+RULE_CODES = {
     "heat_bath": low_rank.HEAT_BATH,
     "metropolis": low_rank.METROPOLIS,
     "multi_flip": low_rank.MULTI_FLIP,
@@ -28,7 +28,7 @@ class NumbaBackend(Backend):
     def __init__(self, energy: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> None:
         super().__init__(energy, chains, moves)
         dtype = working_precision(energy.weights).dtype
-        self.model = _pack(energy, chains, moves)
+        self.model = pack(energy, chains, moves)
         self.codes = to_tiles(chains.codes().cpu(), len(self.model.bias))
         tiles = len(self.codes)
         self.projections = aligned_zeros(tiles, energy.rank, LANES, dtype=dtype)
@@ -42,7 +42,7 @@ class NumbaBackend(Backend):
             self.projections,
             self.scratch,
             _on_host(temperatures),
-            _RULE_CODES[self.moves.rule],
+            RULE_CODES[self.moves.rule],
             self.flip_probability,
             np.uint64(self.chains.seed),
             self.chains.first_chain,
@@ -57,7 +57,8 @@ class NumbaBackend(Backend):
         return codes.clamp_(-1, 1).to(self.chains.spins)
 
 
-def _pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank.PackedModel:
+def pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank.PackedModel:
+    """The model, the clamps and the groups as the kernels read them."""
     amplitudes = _on_host(h.amplitudes)
     size, dtype = h.num_spins, amplitudes.dtype
     blocks = -(-size // BLOCK)

@@ -20,6 +20,7 @@ from spimtorch.kernels.cpu.simd import (
     LANES,
     add_inner,
     add_outer,
+    any_lane,
     convert,
     full,
     load,
@@ -58,16 +59,28 @@ def scratch_rows(rank: int) -> int:
 
 
 @kernel
+def packed_order(weights: np.ndarray) -> np.ndarray:
+    """The components as they are packed."""
+    return np.concatenate((np.nonzero(weights > 0)[0], np.nonzero(~(weights > 0))[0]))
+
+
+@kernel
+def packed_scales(weights: np.ndarray) -> np.ndarray:
+    """√|λ|, but never 0, so that the projections can be scaled back."""
+    return np.sqrt(np.maximum(np.abs(weights), weights.dtype.type(1e-30)))
+
+
+@kernel
 def pack_components(
     weights: np.ndarray, amplitudes: np.ndarray, packed: np.ndarray, couplings: np.ndarray
 ) -> int:
     """Fill `packed` and `couplings`, and return the number of positive weights.
 
-    `packed` is `PackedModel.components`, flat and zeroed, with LANES more entries at its end.
+    `packed` is `PackedModel.components`, flat, with LANES more entries at its end.
     """
     rank = len(weights)
-    order = np.concatenate((np.nonzero(weights > 0)[0], np.nonzero(~(weights > 0))[0]))
-    scales, signs = np.sqrt(np.abs(weights[order])), np.sign(weights[order])
+    order = packed_order(weights)
+    scales, signs = packed_scales(weights)[order], np.sign(weights[order])
     zeros, sums = np.zeros((BLOCK, LANES), packed.dtype), np.empty((BLOCK, LANES), packed.dtype)
     for block in range(len(couplings)):
         _pack_block(amplitudes, order, scales, block, packed[block * rank * BLOCK :])
@@ -90,8 +103,11 @@ def _pack_block(
     start = block * BLOCK
     for k in range(len(order)):
         row, target, scale = amplitudes[order[k]][start:], packed[k * BLOCK :], scales[k]
-        for b in range(min(BLOCK, len(row))):
-            target[b] = scale * row[b]
+        if len(row) >= LANES:  # the next components overwrite the lanes beyond BLOCK
+            store(target, 0, scale * load(row, 0))
+        else:
+            for b in range(BLOCK):
+                target[b] = scale * row[b] if b < len(row) else 0
 
 
 @inline
@@ -104,6 +120,11 @@ def _add_block(components: np.ndarray, block: int, scratch: np.ndarray, target: 
     """target += x[block] · the changes in scratch."""
     rank = components.shape[1]
     changes = load_block(scratch, _CHANGES)
+    moved = changes[0] * changes[0]
+    for b in range(1, BLOCK):
+        moved = moved + changes[b] * changes[b]
+    if not any_lane(moved > 0):
+        return
     for k in range(0, rank - 1, 2):  # two sums at a time keep both multipliers busy
         start = (block * rank + k) * BLOCK
         first = add_inner(load(target, k), components, start, changes)

@@ -223,14 +223,19 @@ def where(typing: Any, mask: Any, chosen: Any, other: Any) -> Any:
 
 
 @intrinsic
-def any_lane(typing: Any, mask: Any) -> Any:
-    """Whether `mask` holds in some lane."""
+def lane_bits(typing: Any, mask: Any) -> Any:
+    """An integer whose bit n is lane n of `mask`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
 
-    return types.boolean(mask), emit
+    return types.int64(mask), emit
+
+
+@inline
+def any_lane(mask: Any) -> bool:
+    """Whether `mask` holds in some lane."""
+    return lane_bits(mask) != 0
 
 
 @intrinsic

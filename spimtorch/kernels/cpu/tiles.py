@@ -28,19 +28,20 @@ def over_tiles(task: Callable[[int, int], object], tiles: int, work_per_tile: in
 def to_tiles(spins: Tensor, rows: int) -> np.ndarray:
     """int8 tiles [tiles, rows, LANES] of spins [chains, N], zero where they are padded."""
     codes = aligned_zeros(-(-len(spins) // LANES), rows, LANES, dtype=torch.int8)
-    _transpose(spins.to(torch.int8).contiguous().numpy(), codes, True)
+    transpose_tiles(spins.to(torch.int8).contiguous().numpy(), codes, True)
     return codes
 
 
 def from_tiles(codes: np.ndarray, chains: int, size: int) -> Tensor:
     """The int8 entries [chains, size] of tiles."""
     spins = torch.empty(chains, size, dtype=torch.int8, device="cpu")
-    _transpose(spins.numpy(), codes, False)
+    transpose_tiles(spins.numpy(), codes, False)
     return spins
 
 
 @kernel
-def _transpose(spins: np.ndarray, codes: np.ndarray, into_tiles: bool) -> None:
+def transpose_tiles(spins: np.ndarray, codes: np.ndarray, into_tiles: bool) -> None:
+    """Copy `spins` [chains, N] into `codes` [tiles, rows, LANES], or back."""
     chains, size = spins.shape
     for tile in range(len(codes)):
         for start in range(0, size, _STRIP):

@@ -1,0 +1,242 @@
+"""The sweeps and the gradient of contrastive divergence in one compiled call.
+
+A centred model has H = -1/2 Σ λ_k p_k² - c·σ + a constant, with p = ξ (σ - mean) and c the bias
+before centring. The sweep holds the projections anyway, and the gradient's sum over rows need
+only visit those where a spin departs from its usual value.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numba.cpython.unsafe.numbers import trailing_zeros
+from torch import Tensor
+
+from spimtorch.kernels.chains import Chains
+from spimtorch.kernels.cpu import low_rank
+from spimtorch.kernels.cpu.backend import RULE_CODES, pack
+from spimtorch.kernels.cpu.jit import inline, kernel
+from spimtorch.kernels.cpu.low_rank import (
+    PackedModel,
+    advance_tiles,
+    pack_components,
+    packed_order,
+    packed_scales,
+)
+from spimtorch.kernels.cpu.simd import LANES, full, lane_bits, load, store, sum_lanes
+from spimtorch.kernels.cpu.tiles import aligned_zeros, transpose_tiles
+from spimtorch.kernels.moves import Moves
+from spimtorch.models import MulticomponentHamiltonian
+
+
+class ContrastKernel:
+    """The buffers for batches of `rows` rows and these unclamped chains, on one CPU thread."""
+
+    def __init__(
+        self, h: MulticomponentHamiltonian, moves: Moves, rows: int, chains: Chains, sweeps: int
+    ) -> None:
+        self.model, dtype = pack(h, chains, moves), h.weights.dtype
+        tiles = sum(-(-count // LANES) for count in (rows, len(chains.spins)))
+        self.buffers = (
+            aligned_zeros(self.model.components.size + LANES, dtype=dtype),
+            aligned_zeros(tiles, len(self.model.bias), LANES, dtype=torch.int8),
+            aligned_zeros(tiles, h.rank, LANES, dtype=dtype),
+            aligned_zeros(tiles, low_rank.scratch_rows(h.rank), LANES, dtype=dtype),
+            aligned_zeros(tiles * LANES + 1, -(-h.rank // LANES) * LANES, dtype=dtype),
+            torch.ones(sweeps, len(chains.spins), dtype=dtype).numpy(),
+        )
+        self.rule = RULE_CODES[moves.rule], moves.flip_probability_for(chains)
+        self.sweeps = sweeps
+
+    def __call__(
+        self, parameters: list[Tensor], mean: Tensor, batch: Tensor, chains: Chains
+    ) -> tuple[float, list[Tensor], Chains]:
+        """⟨H⟩_batch - ⟨H⟩_chains after the sweeps, its gradient, and the moved chains.
+
+        Args:
+            parameters: λ, ξ and c.
+        """
+        data, at_batch = batch.detach().numpy().astype(np.int8, order="C"), chains.spins is batch
+        spins = data.copy() if at_batch else chains.spins.numpy().astype(np.int8, order="C")
+        loss, *gradients = _contrast(
+            *(x.detach().numpy() for x in (*parameters, mean)),
+            data,
+            spins,
+            at_batch,
+            self.model,
+            *self.buffers,
+            *self.rule,
+            np.uint64(chains.seed),
+            chains.first_chain,
+            chains.step,
+        )
+        moved = torch.from_numpy(spins.astype(self.model.bias.dtype))
+        chains = replace(chains, spins=moved, step=chains.step + self.sweeps)
+        return loss, [torch.from_numpy(x) for x in gradients], chains
+
+
+@inline
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    sums, whole = full(0, left), len(left) // LANES
+    for v in range(whole):
+        sums = sums + load(left, v) * load(right, v)
+    total = sum_lanes(sums)
+    for i in range(whole * LANES, len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def _repacked(
+    model: PackedModel,
+    packed: np.ndarray,
+    weights: np.ndarray,
+    amplitudes: np.ndarray,
+    bias: np.ndarray,
+    mean: np.ndarray,
+) -> tuple[PackedModel, np.ndarray]:
+    """The model at these parameters, and ξ · mean."""
+    centres, fields = np.empty_like(weights), model.bias[: len(bias)]
+    fields[:] = bias
+    for k in range(len(weights)):
+        row = amplitudes[k]
+        centres[k] = _dot(row, mean)
+        pull = weights[k] * centres[k]
+        for i in range(len(row)):
+            fields[i] -= pull * row[i]
+    positive = pack_components(weights, amplitudes, packed, model.couplings)
+    components = packed[:-LANES].reshape(model.components.shape)
+    fixed = model.single, model.active_blocks, model.members, model.group_starts, model.columns[:0]
+    return PackedModel(components, model.couplings, model.bias, positive, *fixed), centres
+
+
+@kernel
+def _contrast(
+    weights: np.ndarray,
+    amplitudes: np.ndarray,
+    bias: np.ndarray,
+    mean: np.ndarray,
+    data: np.ndarray,
+    spins: np.ndarray,
+    at_batch: bool,
+    model: PackedModel,
+    packed: np.ndarray,
+    codes: np.ndarray,
+    projections: np.ndarray,
+    scratch: np.ndarray,
+    pulls: np.ndarray,
+    temperatures: np.ndarray,
+    rule: int,
+    flip_probability: float,
+    seed: np.uint64,
+    first_chain: int,
+    step: int,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """Tiles and `pulls` hold the batch, then the chains. `spins` is moved in place."""
+    model, centres = _repacked(model, packed, weights, amplitudes, bias, mean)
+    split, draws = -(-len(data) // LANES), (rule, flip_probability, seed, first_chain, step)
+    transpose_tiles(data, codes, True)
+    _project_batch(weights, amplitudes, mean, codes[:split], pulls, projections)
+    moving, moved = codes[split:], projections[split:]
+    if at_batch:
+        _copy(codes[:split].ravel(), moving.ravel())
+        _copy(projections[:split].ravel(), moved.ravel())
+    else:
+        transpose_tiles(spins, moving, True)
+    advance_tiles(model, moving, moved, scratch, temperatures, *draws, not at_batch, 0, len(moved))
+    transpose_tiles(spins, moving, False)
+
+    shares = np.zeros(len(codes) * LANES, weights.dtype)
+    shares[: len(data)], shares[split * LANES :][: len(spins)] = -1 / len(data), 1 / len(spins)
+    by_weights, totals = np.empty_like(weights), np.zeros_like(pulls[0])
+    scales = packed_scales(weights)
+    for place, k in enumerate(packed_order(weights)):
+        squares, sums = full(0, weights), full(0, weights)
+        for tile in range(len(codes)):
+            centred = load(projections[tile], place) * (1 / scales[k]) - centres[k]
+            shared = centred * load(shares, tile)
+            squares, sums = squares + shared * centred, sums + shared
+            store(scratch[0], 0, shared * weights[k])
+            for lane in range(LANES):
+                pulls[tile * LANES + lane, k] = scratch[0, 0, lane]
+        by_weights[k], totals[k] = sum_lanes(squares) / 2, sum_lanes(sums) * weights[k]
+    by_amplitudes, by_bias = np.empty_like(amplitudes), np.empty_like(bias)
+    _sum_over_rows(codes, mean, shares, pulls, totals, by_amplitudes, by_bias)
+    return _dot(by_weights, weights) + _dot(by_bias, bias), by_weights, by_amplitudes, by_bias
+
+
+@inline
+def _unusual_rows(codes: np.ndarray, i: int, usual: int, rows: np.ndarray) -> int:
+    """List the rows whose spin i is not `usual`, and return how many they are."""
+    count = 0
+    for tile in range(len(codes)):
+        lanes = lane_bits(load(codes[tile], i) == -usual)
+        while lanes:
+            rows[count], count = tile * LANES + trailing_zeros(lanes), count + 1
+            lanes &= lanes - 1
+    return count
+
+
+@kernel
+def _project_batch(
+    weights: np.ndarray,
+    amplitudes: np.ndarray,
+    mean: np.ndarray,
+    codes: np.ndarray,
+    sums: np.ndarray,
+    projections: np.ndarray,
+) -> None:
+    """The tiles' packed projections: those of the usual state, plus each row's departures."""
+    rows, column = np.empty(len(codes) * LANES, np.int64), sums[-1]
+    vectors, usual = len(column) // LANES, np.ones_like(mean)
+    for v in range(len(rows) * vectors):
+        store(sums, v, full(0, sums))
+    for i in range(len(mean)):
+        usual[i] = 1 if mean[i] > 0 else -1
+        count = _unusual_rows(codes, i, int(usual[i]), rows)
+        for k in range(len(weights) if count else 0):
+            column[k] = amplitudes[k, i]
+        for v in range(vectors):
+            change = load(column, v) * (-2 * usual[i])
+            for n in range(count):
+                store(sums, rows[n] * vectors + v, load(sums, rows[n] * vectors + v) + change)
+    scales = packed_scales(weights)
+    for place, k in enumerate(packed_order(weights)):
+        start = _dot(amplitudes[k], usual)
+        for tile in range(len(codes)):
+            for lane in range(LANES):
+                projections[tile, place, lane] = scales[k] * (start + sums[tile * LANES + lane, k])
+
+
+@inline
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for v in range(len(source) // LANES):
+        store(target, v, load(source, v))
+
+
+@kernel
+def _sum_over_rows(
+    codes: np.ndarray,
+    mean: np.ndarray,
+    shares: np.ndarray,
+    pulls: np.ndarray,
+    totals: np.ndarray,
+    by_amplitudes: np.ndarray,
+    by_bias: np.ndarray,
+) -> None:
+    """Σ_n pulls[n, k] (σ_ni - mean_i) and Σ_n shares[n] σ_ni, given totals = Σ_n pulls[n]."""
+    rows, column = np.empty(len(shares), np.int64), pulls[-1]
+    vectors = len(column) // LANES
+    for i in range(len(mean)):
+        usual, share = 1 if mean[i] > 0 else -1, 0.0
+        count = _unusual_rows(codes, i, usual, rows)
+        for n in range(count):
+            share += shares[rows[n]]
+        by_bias[i] = -2 * usual * share
+        for v in range(vectors):
+            total = full(0, pulls)
+            for n in range(count):
+                total = total + load(pulls, rows[n] * vectors + v)
+            store(column, v, load(totals, v) * (usual - mean[i]) - total * (2 * usual))
+        for k in range(len(by_amplitudes)):
+            by_amplitudes[k, i] = column[k]
