@@ -24,10 +24,10 @@ docs: .venv/installed-docs
 wheel-check: .venv/installed-lint
 	$(BIN)/python .ci/check_wheel.py
 
-# Without a GPU, both report their GPU parts as skipped.
+# Without a GPU, the tests are skipped and the check covers the CPU.
 gpu-check: .venv/installed-test
 	$(BIN)/pytest -q -m gpu
-	$(BIN)/python -m experiments.sampler_speed --part paths
+	$(BIN)/spimtorch check
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

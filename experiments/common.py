@@ -25,6 +25,13 @@ from spimtorch.files import write_text
 
 ROOT = Path(__file__).resolve().parent.parent
 DOCS = ROOT / "docs"
+# An expression for a process's own peak. On Linux, getrusage would include its parent's.
+PEAK_GIGABYTES = {
+    "darwin": "__import__('resource').getrusage(0).ru_maxrss / 1e9",
+    "win32": "__import__('psutil').Process().memory_info().peak_wset / 1e9",
+}.get(
+    sys.platform, "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1.024e-6"
+)
 
 
 @dataclass(frozen=True)
@@ -172,12 +179,11 @@ def threads(count: int) -> Iterator[None]:
 
 
 def peak_gigabytes(code: str) -> float:
-    """The peak resident memory of a new Python process that runs `code`, on Linux."""
-    report = "print(next(x for x in open('/proc/self/status') if x.startswith('VmHWM')).split()[1])"
+    """The peak resident memory of a new Python process that runs `code`."""
     output = subprocess.check_output(
-        [sys.executable, "-c", f"{code}\n{report}"], text=True, cwd=ROOT
+        [sys.executable, "-c", f"{code}\nprint({PEAK_GIGABYTES})"], text=True, cwd=ROOT
     )
-    return int(output.split()[-1]) * 1024 / 1e9
+    return float(output.split()[-1])
 
 
 def machine(*packages: str) -> str:

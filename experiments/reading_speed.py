@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.common import ROOT, Experiment, machine, table
+from experiments.common import PEAK_GIGABYTES, ROOT, Experiment, machine, table
 
 EDGES, ROWS, COLUMNS = 5_000_000, 60_000, 784
 TASKS = {
@@ -22,12 +22,11 @@ TASKS = {
     "    make_population(problem.spin_model(), None, 0), problem.bound()",
     "data": "from spimtorch.data import load_file as task",
 }
-TIMER = """
+TIMER = f"""
 import sys, time
 start = time.perf_counter()
 task(sys.argv[1])
-peak = next(x for x in open('/proc/self/status') if x.startswith('VmHWM')).split()[1]
-print(time.perf_counter() - start, int(peak) * 1024 / 1e9)
+print(time.perf_counter() - start, {PEAK_GIGABYTES})
 """
 
 

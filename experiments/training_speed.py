@@ -1,60 +1,72 @@
-"""The parts of `sampler_speed` that need MNIST: an epoch's cost, and mixing on a digit model."""
+"""The parts of `sampler_speed` that need MNIST: an epoch's cost, and mixing on a digit model.
 
+The environment variable PEER may name the checkout of another version, to time its epochs too.
+"""
+
+import json
+import os
+import subprocess
+import sys
 import tempfile
-import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import spimtorch
-from experiments.common import Experiment, fastest, table, threads
-from spimtorch import MulticomponentHamiltonian
-from spimtorch.data import SpinData
-from spimtorch.learning.machines import bias_for_means
-from spimtorch.sampling import Chains, Sampler, effective_sample_size, r_hat
-from spimtorch.training import train
+from experiments.common import ROOT, Experiment, fastest, machine, table, threads
+from spimtorch.sampling import effective_sample_size, r_hat
 
-BATCH = 100
 RULES = {"heat_bath": 4, "metropolis": 4, "multi_flip": 200}  # sweeps between records
 
 
-def bare_epoch(data: SpinData, steps: int) -> float:
-    """Seconds for CD-1 on the same centred model, kernel and optimiser, and nothing else."""
-    h = MulticomponentHamiltonian.random(794, 100, bias=True, amplitude_std=0.01)
-    mean, sampler = data.train.float().mean(0), Sampler(one_hot=data.layout.one_hot)
-    bias = bias_for_means(mean).requires_grad_()
-    optimiser = torch.optim.Adam([h.weights, h.amplitudes, bias], lr=2e-3, fused=True)
-    batches = data.train.float().split(BATCH)[:steps]
-    start = time.perf_counter()
-    for step, batch in enumerate(batches):
-        fields = bias - (h.weights * (h.amplitudes @ mean)) @ h.amplitudes
-        h.bias.data = fields.detach()
-        spins = torch.cat([batch, sampler.step(h, Chains(batch, step=step)).spins])
-        energies = -0.5 * (spins @ h.amplitudes.T).square() @ h.weights - spins @ fields
-        optimiser.zero_grad()
-        (energies[:BATCH].mean() - energies[BATCH:].mean()).backward()
-        optimiser.step()
-    return time.perf_counter() - start
+def timed_run(words: list[str], checkout: Path | str) -> tuple[list[float], float]:
+    """The seconds from each validation's TensorBoard event to the next, and the test accuracy."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "spimtorch", "train", *words, f"hydra.run.dir='{folder}'"]
+        subprocess.run(command, cwd=checkout, check=True, capture_output=True)
+        events = EventAccumulator(folder).Reload().Scalars("val/accuracy")
+        metrics = json.loads((Path(folder) / "metrics.json").read_bytes())
+    return np.diff([event.wall_time for event in events]).tolist(), metrics["test_accuracy"]
+
+
+@contextmanager
+def busy_processes(count: int) -> Iterator[None]:
+    with ExitStack() as stack:
+        for _ in range(count):
+            process = stack.enter_context(subprocess.Popen([sys.executable, "-c", "while 1: pass"]))
+            stack.callback(process.kill)
+        yield
 
 
 def epoch(experiment: Experiment) -> None:
-    """A whole epoch is the time from one validation's TensorBoard event to the next."""
-    data, config = experiment.data(), experiment.config()
-    config.trainer["max_epochs"] = 2 if experiment.quick else 4
-    whole, bare = [], []
-    for _ in range(1 if experiment.quick else 3):
-        with tempfile.TemporaryDirectory() as folder:
-            train(config, folder)
-            events = EventAccumulator(folder).Reload().Scalars("val/accuracy")
-        whole += np.diff([event.wall_time for event in events]).tolist()
-        bare += [bare_epoch(data, events[0].step) for _ in events[1:]]
-    rows = [
-        [name, f"{pick(whole):.2f} s", f"{pick(bare):.2f} s", f"{pick(whole) / pick(bare):.2f}"]
-        for name, pick in ((f"fastest of {len(whole)}", min), ("median", np.median))
-    ]
-    experiment.publish("epoch", table(["Epoch", "`spimtorch train`", "Bare loop", "Ratio"], rows))
+    """The contenders take turns, and the median epoch of each counts."""
+    words = ["data=mnist", f"data.root='{experiment.data_root.resolve()}'", "trainer.max_epochs=5"]
+    cases = {"Idle": (ROOT, 0), "Beside 2 busy processes": (ROOT, 2)}
+    cases |= {"The peer, idle": (Path(os.environ["PEER"]), 0)} if "PEER" in os.environ else {}
+    names, rounds = ("classify", "hidden"), 2
+    if experiment.quick:
+        words, names, rounds = ["data.size=7", "trainer.max_epochs=2"], names[:1], 1
+        del cases["Beside 2 busy processes"]
+    rows = []
+    for name in names:
+        seconds: dict[str, list[float]] = {case: [] for case in cases}
+        accuracy = {}
+        for turn in range(rounds):
+            for case, (checkout, busy) in cases.items():
+                if not (busy and turn):
+                    with busy_processes(busy):
+                        epochs, accuracy[case] = timed_run([f"experiment={name}", *words], checkout)
+                    seconds[case] += epochs
+        for case, epochs in seconds.items():
+            ratio = np.median(epochs) / np.median(seconds["Idle"])
+            cells = f"{np.median(epochs):.2f}", f"{ratio:.2f}", f"{accuracy[case]:.2%}"
+            rows.append([f"`{name}`", case, *cells])
+    header = ["Experiment", "Run", "Seconds an epoch", "Times ours, idle", "Accuracy at 5 epochs"]
+    experiment.publish("epoch", f"{table(header, rows)}\n\n{machine('lightning')}")
 
 
 def mixing(experiment: Experiment) -> None:

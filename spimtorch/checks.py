@@ -71,3 +71,17 @@ def check_spins(spins: Tensor, num_spins: int, name: str = "spins") -> None:
         hint = "; these look like 0/1 values, so pass 2 * x - 1" if binary else ""
         first = values.flatten()[wrong.flatten().to(torch.uint8).argmax()].item()
         raise ValueError(f"{name} must be -1 or +1, got {first}{hint}")
+
+
+def check_device(name: str | torch.device) -> torch.device:
+    """The device of this name, if torch finds it on this machine."""
+    present = [str(device) for device in present_devices()]
+    if str(name) not in present + ["cuda"] * ("cuda:0" in present):
+        raise ValueError(f"device {str(name)!r} is not here; torch finds {', '.join(present)}")
+    return torch.device(name)
+
+
+def present_devices() -> list[torch.device]:
+    """The CPU, then each GPU."""
+    gpus = [f"cuda:{n}" for n in range(torch.cuda.device_count())]
+    return list(map(torch.device, ["cpu", *gpus, *["mps"] * torch.backends.mps.is_available()]))

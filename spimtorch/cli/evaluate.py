@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from spimtorch.cli.light import add_readout_flags, readout_options
-from spimtorch.cli.models import add_model, add_overrides, model_path
+from spimtorch.cli.models import add_device, add_model, add_overrides, model_path
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,16 +32,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="also estimate the log-likelihood, by annealing in STEPS steps (2000)",
     )
     add_readout_flags(parser)
+    add_device(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from spimtorch.checks import check_device
     from spimtorch.learning.evaluation import evaluate, load_model, machine_from
     from spimtorch.learning.likelihood import log_likelihood
     from spimtorch.training.datasets import data_for_model
 
     path = model_path(arguments)
     hamiltonian, layout = load_model(path)
+    device = check_device(arguments.device)
+    hamiltonian = hamiltonian.to(device)
     overrides = [
         f"data.path={word}" if Path(word).is_file() else word for word in arguments.overrides
     ]
@@ -51,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
     options = readout_options(arguments, config.optics)
     if config.optics is not None and not layout.classes:
         warnings.warn("the model has no labels, so nothing goes through the optics", stacklevel=1)
-    machine = machine_from(hamiltonian, layout, config.optics, config.seed, **options)
+    machine = machine_from(hamiltonian, layout, config.optics, config.seed, **options).to(device)
     results: dict[str, Any] = {"data": config.data.name, "test_rows": len(data.test)}
     results |= {f"test_{name}": x for name, x in evaluate(machine, data.test, data.train).items()}
     results |= {"rank": hamiltonian.rank, "effective_rank": hamiltonian.effective_rank()}

@@ -5,6 +5,7 @@ inside `run`, so that help answers at once.
 """
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -21,9 +22,11 @@ COMMANDS = {
     "predict": "label the rows of a file with a saved model",
     "solve": "solve a knapsack, partition, Max-Cut, QUBO or Ising problem",
     "report": "tabulate and plot the runs of a sweep",
+    "check": "test and time this machine's devices, and print a report",
 }
 EXAMPLES = """\
 examples:
+  spimtorch check                          run this first on a new machine
   spimtorch train                          a digit classifier, on the data that ships with it
   spimtorch train -m model.rank=10,20,50   a sweep over the rank
   spimtorch sample RUN/model.safetensors
@@ -37,6 +40,7 @@ examples:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    _print_any_text()
     commands = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
     parser = argparse.ArgumentParser(
         prog="spimtorch",
@@ -54,7 +58,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: print(
                 f"spimtorch {name}: warning: {message}", file=sys.stderr
             )
-            return _run_command(name, words[1:])
+            status = _run_command(name, words[1:])
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         print(f"spimtorch {name}: interrupted", file=sys.stderr)
         return 130
@@ -63,6 +72,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"spimtorch {name}: error: {str(error) or type(error).__name__}", file=sys.stderr)
         return 1
+
+
+def _print_any_text() -> None:
+    """Windows redirects output in a code page that lacks most of the world's letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+            free = not stream.isatty() and "PYTHONIOENCODING" not in os.environ
+            stream.reconfigure(encoding="utf-8" if free else None, errors="backslashreplace")
 
 
 def _run_command(name: str, words: list[str]) -> int:

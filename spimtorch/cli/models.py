@@ -9,6 +9,10 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .safetensors file, or a run's folder")
 
 
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu, cuda, cuda:N or mps (%(default)s)")
+
+
 def add_overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="data, optics and seed")
     parser.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own configs")

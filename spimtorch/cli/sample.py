@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from spimtorch.cli.light import add_readout_flags, readout_options
-from spimtorch.cli.models import add_model, model_path
+from spimtorch.cli.models import add_device, add_model, model_path
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="sample through light: ideal, paper, rough or a YAML file",
     )
     add_readout_flags(parser)
+    add_device(parser)
     add(
         "--out", default="samples", metavar="NAME", help="write NAME.npy and NAME.png (%(default)s)"
     )
@@ -47,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
+    from spimtorch.checks import check_device
     from spimtorch.figures import save_picture
     from spimtorch.files import atomic_write
     from spimtorch.learning.evaluation import load_model
@@ -58,6 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
     model, layout = load_model(arguments.model)
     if arguments.reduce is not None:
         model = model.reduced(arguments.reduce)
+    model = model.to(check_device(arguments.device))
     stem = Path(arguments.out.removesuffix(".npy").removesuffix(".png"))
     array, picture = (Path(f"{stem}{suffix}") for suffix in (".npy", ".png"))
     if arguments.clamp and Path(arguments.clamp).resolve() == array.resolve():
@@ -66,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
     options, layer = readout_options(arguments, arguments.optics), None
     if arguments.optics:
         layer = optical_layer(model, arguments.optics, seed=arguments.seed, **options)
+        layer = layer.to(model.weights.device)
     samples = sample(
         layer or model,
         len(clamp),
@@ -78,8 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
         one_hot=layout.one_hot,
     )
     with atomic_write(array) as stream:
-        np.save(stream, samples.spins.char().numpy())
-    save_picture(state_picture(model, layout, samples.spins), picture)
+        np.save(stream, samples.spins.char().cpu().numpy())
+    save_picture(state_picture(model, layout, samples.spins).cpu(), picture)
     print(f"{len(samples.spins)} samples, mean energy {float(samples.energies.mean()):.6g}")
     if layer:
         meter = layer.meter

@@ -14,14 +14,13 @@ examples:
 
 import argparse
 import os
-import shlex
 import sys
 import threading
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from spimtorch.errors import USER_ERRORS
+from spimtorch.errors import USER_ERRORS, shell_word
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
             from spimtorch.training.run_folder import RunFolder
 
             folder = RunFolder(resumes[-1].removeprefix("resume="))
-            _train(folder.read_config(overrides), folder.path)
+            _train(folder.read_config(overrides, arguments.config_dir), folder.path)
     return 0
 
 
@@ -105,7 +104,7 @@ def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, An
     try:
         metrics = train(config, folder)
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
-        print(f"to go on: spimtorch train resume={shlex.quote(str(folder))}", file=sys.stderr)
+        print(f"to go on: spimtorch train resume={shell_word(folder)}", file=sys.stderr)
         raise KeyboardInterrupt from None
     if metrics:
         where = (
@@ -117,7 +116,7 @@ def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, An
         print(f"test pseudo-likelihood: {metrics['test_pseudo_likelihood']:.2f}")
         print(f"run folder: {folder}")
         print(
-            f"TensorBoard: {_tensorboard()} --logdir {shlex.quote(str(sweep or folder))}",
+            f"TensorBoard: {_tensorboard()} --logdir {shell_word(sweep or folder)}",
             flush=True,
         )
     return metrics
@@ -125,9 +124,9 @@ def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, An
 
 def _tensorboard() -> str:
     """The command as the user must type it, also where the environment is not activated."""
-    beside = Path(sys.executable).with_name("tensorboard")
+    beside = Path(sys.executable).with_name("tensorboard" + ".exe" * (sys.platform == "win32"))
     on_path = str(beside.parent) in os.environ.get("PATH", "").split(os.pathsep)
-    return "tensorboard" if on_path or not beside.exists() else shlex.quote(str(beside))
+    return "tensorboard" if on_path or not beside.exists() else shell_word(beside)
 
 
 def _ignore_writer_errors(failure: threading.ExceptHookArgs) -> None:

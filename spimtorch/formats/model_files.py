@@ -1,8 +1,8 @@
 """Finding the model that a user means by a run folder or a checkpoint."""
 
-import shlex
 from pathlib import Path
 
+from spimtorch.errors import shell_word
 from spimtorch.files import PathLike
 
 MODEL_NAME = "model.safetensors"
@@ -20,7 +20,7 @@ def find_model(path: PathLike) -> Path:
     if (run / "config.yaml").is_file():
         raise FileNotFoundError(
             f"the run in {run} has not finished, so it has no {MODEL_NAME} yet; "
-            f"go on with: spimtorch train resume={shlex.quote(str(run))}"
+            f"go on with: spimtorch train resume={shell_word(run)}"
         )
     if path.is_file():
         raise ValueError(f"{path} is a checkpoint; the model is {MODEL_NAME} in its run's folder")

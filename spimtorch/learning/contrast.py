@@ -68,7 +68,7 @@ class _VisibleForm(ClosedForm):
         super().__init__(machine, sampler, sweeps)
         self.h: Any = machine.model
         bias, self.mean = _uncentred(self.h, "bias", machine.layout.visible)
-        self.parameters = [self.h.weights, self.h.amplitudes, bias]
+        self.parameters: list[Tensor] = [self.h.weights, self.h.amplitudes, bias]
         self.kernels: dict[tuple[int, int], ContrastKernel] = {}
 
     def suits(self, batch: Tensor, chains: Chains) -> bool:
@@ -167,10 +167,26 @@ class _HiddenForm(ClosedForm):
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, loss: float, gradients: list[Tensor], *parameters: Tensor) -> Tensor:
-        context.gradients = gradients
+        context.gradients, context.parameters_of_closed_form = gradients, parameters
         return parameters[0].new_full((), loss)
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, *(scale * gradient for gradient in context.gradients)
+
+
+def store_known_gradient(loss: Tensor) -> bool:
+    """`loss.backward()` without autograd's engine, if `loss` is a closed form divided by 1."""
+    division: Any = loss.grad_fn
+    if division is None or division.name() != "DivBackward0":
+        return False
+    known = division.next_functions[0][0]
+    parameters = getattr(known, "parameters_of_closed_form", ())
+    if not parameters or any(
+        p.grad is not None or p._backward_hooks or p._post_accumulate_grad_hooks for p in parameters
+    ):
+        return False
+    for parameter, gradient in zip(parameters, known.gradients, strict=True):
+        parameter.grad = gradient if parameter.requires_grad else None
+    return True

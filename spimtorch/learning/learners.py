@@ -1,23 +1,31 @@
 """Lightning modules that fit a machine to batches of ±1 spins."""
 
-from dataclasses import replace
-from typing import Any
+import json
+from dataclasses import asdict, replace
+from inspect import signature
+from typing import Any, Self
 
 import lightning
 import torch
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor
 from torch.nn.utils import parametrize
 
 from spimtorch.checks import check_count, check_not_negative, check_seed, check_spins
+from spimtorch.files import PathLike
 from spimtorch.learning.adam import LeanAdam
-from spimtorch.learning.contrast import ClosedForm, closed_form
+from spimtorch.learning.contrast import ClosedForm, closed_form, store_known_gradient
 from spimtorch.learning.machines import Machine, VisibleMachine
 from spimtorch.learning.rates import Rates
+from spimtorch.learning.restoring import (
+    CHECKPOINT_KEY,
+    CHECKPOINT_VERSION,
+    machine_in,
+    read_checkpoint,
+)
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.sampling import Chains, Sampler
 
-CHECKPOINT_KEY = "spimtorch"
-CHECKPOINT_VERSION = 1
 _SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
 
 
@@ -140,7 +148,39 @@ class Learner(lightning.LightningModule):
         return LeanAdam(groups, fused=self.device.type in ("cpu", "cuda") and not clips)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = {"format_version": CHECKPOINT_VERSION}
+        checkpoint[CHECKPOINT_KEY] = {
+            "format_version": CHECKPOINT_VERSION,
+            "settings": json.dumps(self._settings(), default=float),
+            **self.machine.layout.to_metadata(),
+        }
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: PathLike, map_location: Any = None, **arguments: Any
+    ) -> Self:
+        """The learner of a checkpoint. `arguments` replace those of its constructor.
+
+        A checkpoint that does not record its rates and weights gets the defaults.
+        """
+        checkpoint = read_checkpoint(checkpoint_path)
+        strict = arguments.pop("strict", None) is not False
+        for ignored in ("hparams_file", "weights_only"):
+            arguments.pop(ignored, None)
+        saved = json.loads(checkpoint[CHECKPOINT_KEY].get("settings", "{}"))
+        kinds = {"rates": Rates, "sampler": Sampler}
+        accepted = {name for kind in cls.__mro__ for name in signature(kind.__init__).parameters}  # type: ignore[misc]
+        saved = {k: kinds[k](**x) if k in kinds else x for k, x in saved.items() if k in accepted}
+        if "model" in arguments:
+            learner = cls(**saved | arguments)
+            learner.load_state_dict(checkpoint["state_dict"], strict)
+        else:
+            learner = cls(machine_in(checkpoint, checkpoint_path), **saved | arguments)
+        learner.on_load_checkpoint(checkpoint)
+        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
+
+    def _settings(self) -> dict[str, Any]:
+        names = "generative_weight", "label_weight", "sparsity", "sparsity_start_step"
+        return {"rates": asdict(self.rates), **{name: getattr(self, name) for name in names}}
 
 
 class MaximumPseudoLikelihood(Learner):
@@ -194,6 +234,19 @@ class ContrastiveDivergence(Learner):
         loss, self.chains = self._closed_form(spins, chains, *weights)
         return loss
 
+    def backward(self, loss: Tensor, *arguments: Any, **keywords: Any) -> None:
+        trainer = self._trainer
+        # DDP listens to autograd. Otherwise Lightning has only divided the loss by 1.
+        plain = (
+            trainer is not None
+            and isinstance(trainer.strategy, SingleDeviceStrategy)
+            and trainer.accumulate_grad_batches == 1
+            and trainer.precision in ("32-true", "64-true")
+            and self.automatic_optimization
+        )
+        if not (plain and store_known_gradient(loss)):
+            super().backward(loss, *arguments, **keywords)
+
     def on_train_epoch_start(self) -> None:
         if type(self).generative_loss is ContrastiveDivergence.generative_loss:
             self._closed_form = closed_form(self.machine, self.sampler, self.sweeps)
@@ -223,6 +276,10 @@ class ContrastiveDivergence(Learner):
         step = 0 if self.chains is None else self.chains.step
         return Chains(spins, self.seed, step, first_chain=self.global_rank * len(spins))
 
+    def _settings(self) -> dict[str, Any]:
+        sampler = {**asdict(self.sampler.moves), "backend": self.sampler.backend}
+        return {**super()._settings(), "sweeps": self.sweeps, "seed": self.seed, "sampler": sampler}
+
     def _processes(self) -> int:
         return 1 if self._trainer is None else self.trainer.world_size
 
@@ -240,6 +297,9 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
     ) -> None:
         super().__init__(model, rates, **options)
         self.chain_count = check_count("chains", chains)
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "chains": self.chain_count}
 
     def _start(self, spins: Tensor) -> Chains:
         if self.chains is not None:

@@ -125,7 +125,7 @@ class VisibleMachine(Machine):
     def feature_fields(self, spins: Tensor, couplings: Tensor) -> Tensor:
         """The features' projections times `couplings` [classes, K], up to a constant a row."""
         features = self.layout.features
-        return spins[:, :features] @ self.model.amplitudes[:, :features].T @ couplings.T
+        return spins[:, :features] @ (couplings @ self.model.amplitudes[:, :features]).T
 
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         return sampler.step(self.model, chains, sweeps)
@@ -146,9 +146,10 @@ class VisibleMachine(Machine):
 
     def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
         fields = self.model.local_fields(spins, validate=False)[:, :count]
-        if torch.is_grad_enabled() or fields.dtype != torch.float32:
+        if fields.requires_grad or fields.dtype != torch.float32:
             return functional.logsigmoid(2 * spins[:, :count] * fields).sum(-1)
-        return (spins[:, :count] * fields).sum(-1) - summed_out(fields)
+        normalisers = summed_out(fields)
+        return fields.mul_(spins[:, :count]).sum(-1) - normalisers
 
 
 class HiddenMachine(Machine):

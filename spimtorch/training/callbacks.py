@@ -111,8 +111,8 @@ class Reporter(Checkpoint):
     Lightning runs `Checkpoint` callbacks last and in the order given, hence the base class.
     """
 
-    def __init__(self, supervisor: Supervisor, board: Board) -> None:
-        self.supervisor, self.board = supervisor, board
+    def __init__(self, supervisor: Supervisor, board: Board, backend: str = "auto") -> None:
+        self.supervisor, self.board, self.backend = supervisor, board, backend
         self.bar: Any = None
         self.next_picture = 0.0
 
@@ -141,7 +141,7 @@ class Reporter(Checkpoint):
         if time.monotonic() >= self.next_picture:
             machine = learner.machine
             self.board.add_pictures(
-                model_pictures(machine.hamiltonian(), machine.layout), record["step"]
+                model_pictures(machine.hamiltonian(), machine.layout, self.backend), record["step"]
             )
             self.next_picture = time.monotonic() + _SECONDS_BETWEEN_PICTURES
 

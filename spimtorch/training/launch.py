@@ -6,11 +6,13 @@ import os
 import socket
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from spimtorch.errors import USER_ERRORS
@@ -36,10 +38,30 @@ def build_trainer(settings: dict[str, Any], **parts: Any) -> lightning.Trainer:
     )
     if accelerator in ("gpu", "cuda") and not has_gpu:
         raise ValueError(f"trainer.accelerator={accelerator} needs a GPU, and torch finds none")
+    settings = {**_DEFAULTS, "profiler": _NoProfiler(), **settings, **parts}
+    several = settings.get("devices", 1) != 1 or "ddp" in str(settings.get("strategy"))
+    if several and accelerator in (None, "auto") and torch.backends.mps.is_available():
+        settings["accelerator"] = "cpu"  # Lightning would pick MPS, which has no DDP
+    if _one_slurm_task() and settings.get("devices", 1) != 1:
+        if settings.get("num_nodes", 1) != 1:
+            raise ValueError("trainer.num_nodes needs a Slurm task for each device, but there is 1")
+        # Lightning would wait for Slurm to start the other processes, and use one device.
+        settings["plugins"] = [*settings.get("plugins", []), LightningEnvironment()]
     try:
-        return lightning.Trainer(**{**_DEFAULTS, **settings, **parts})
+        return lightning.Trainer(**settings)
     except (MisconfigurationException, TypeError) as error:
         raise ValueError(f"the trainer config is not valid: {error}") from error
+
+
+def _one_slurm_task() -> bool:
+    return os.environ.get("SLURM_NTASKS") == "1" and not TorchElasticEnvironment.detect()
+
+
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's own builds a generator for each of a step's thirty hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return nullcontext()
 
 
 def launch(settings: dict[str, Any], task: Callable[[], object]) -> None:
@@ -109,6 +131,7 @@ def quiet_lightning() -> Iterator[None]:
                 "The number of training batches",
                 "GPU available but not used",
                 ".*LeafSpec",
+                ".*does not have many workers",
             ):
                 warnings.filterwarnings("ignore", message)
             yield

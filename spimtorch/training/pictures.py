@@ -31,9 +31,13 @@ def label_clamp(layout: Layout, labels: Tensor) -> Tensor:
     return clamp
 
 
-def model_pictures(h: MulticomponentHamiltonian, layout: Layout) -> dict[str, Tensor]:
+def model_pictures(
+    h: MulticomponentHamiltonian, layout: Layout, backend: str = "auto"
+) -> dict[str, Tensor]:
     """Its "components", and "samples" from random states: with labels, the classes in turn."""
     labels = torch.arange(_CHAINS) % max(1, layout.classes)
     clamp = label_clamp(layout, labels) if layout.classes else None
-    spins = sample(h, _CHAINS, _SWEEPS, clamp=clamp, progress=False).spins
+    if backend == "triton" and h.weights.is_cpu:  # the saved model is on the CPU
+        backend = "auto"
+    spins = sample(h, _CHAINS, _SWEEPS, clamp=clamp, backend=backend, progress=False).spins
     return {"components": component_picture(h, layout), "samples": state_picture(h, layout, spins)}

@@ -74,9 +74,9 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
     trainer = build_trainer(
         config.trainer,
         logger=False,
-        callbacks=[supervisor, Reporter(supervisor, board)],
+        callbacks=[supervisor, Reporter(supervisor, board, config.sampler.backend)],
         plugins=[SafeCheckpointIO()],
-        default_root_dir=run.path,
+        default_root_dir=run.checkpoint.parent,  # where no hpc_ckpt file can lie
     )
     process, processes = trainer.global_rank, trainer.world_size
     learner = build_learner(config, build_machine(config, data, process))
@@ -163,7 +163,7 @@ def _write_results(
     metrics |= {f"val_{name}": best[name] for name in scores}
     metrics |= {"rank": model.rank, "effective_rank": best["effective_rank"], "seed": config.seed}
     metrics |= {"best_epoch": best["epoch"], "epochs": supervisor.history[-1]["epoch"]}
-    pictures = model_pictures(model, layout)
+    pictures = model_pictures(model, layout, config.sampler.backend)
     last_step = supervisor.history[-1]["step"]
     board.add_scalars({f"test/{name}": value for name, value in scores.items()}, last_step)
     for name, picture in pictures.items():

@@ -14,7 +14,7 @@ from spimtorch import __version__
 from spimtorch.files import PathLike, write_json, write_text
 from spimtorch.formats.model_files import MODEL_NAME
 from spimtorch.training.config import Config, config_errors, load_config, typed
-from spimtorch.training.overrides import PATH_KEYS
+from spimtorch.training.overrides import PATH_KEYS, split_override
 
 # Keys that a run may change when it resumes: they do not alter the steps already taken.
 _FREE_KEYS = (
@@ -25,6 +25,8 @@ _FREE_KEYS = (
     *(f"data.{key}" for key in PATH_KEYS),
     "data.download",
 )
+_GROUPS = ("data", "model", "sampler", "objective", "optimizer", "trainer", "optics", "experiment")
+_PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
 _PACKAGES = ("torch", "numpy", "numba", "lightning", "hydra-core", "safetensors")
 
 
@@ -41,13 +43,21 @@ class RunFolder:
         self.history = self.path / "history.json"
         self.figures = self.path / "figures"
 
-    def read_config(self, overrides: list[str] | None = None) -> Config:
-        """The run's config, with today's defaults for newer keys and `key=value` overrides."""
+    def read_config(
+        self, overrides: list[str] | None = None, config_dir: PathLike | None = None
+    ) -> Config:
+        """The run's config, with today's defaults for newer keys and Hydra's overrides."""
         if not self.config.is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml")
+        words, defaults, saved = overrides or [], asdict(load_config()), self.saved_config()
+        choices = [word for word in words if _chooses_a_group(word)]
+        if choices:
+            chosen = asdict(load_config(choices, config_dir))
+            for word in choices:
+                _apply_group(split_override(word)[0], chosen, defaults, saved)
         with config_errors():
-            changes = OmegaConf.from_dotlist([word.lstrip("+") for word in overrides or []])
-            return typed(asdict(load_config()), self.saved_config(), changes)
+            keys = [word.lstrip("+") for word in words if word not in choices]
+            return typed(defaults, saved, OmegaConf.from_dotlist(keys))
 
     def readout(self) -> str:
         """The readout to go on with. A run whose config has no such key used the energy readout."""
@@ -93,6 +103,28 @@ class RunFolder:
         if not isinstance(saved, dict):
             raise ValueError(f"{self.config} is not the config of a run")
         return saved
+
+
+def _chooses_a_group(word: str) -> bool:
+    key, value = split_override(word)
+    return key in _GROUPS and not value.startswith("{")
+
+
+def _apply_group(
+    group: str, chosen: dict[str, Any], defaults: dict[str, Any], saved: dict[str, Any]
+) -> None:
+    """Put a group's option into `saved`. A trainer moves the run, but keeps its length."""
+    if group == "trainer":
+        kept = {key: x for key, x in saved[group].items() if key not in _PLACEMENT}
+        saved[group] = kept | {
+            key: x
+            for key, x in chosen[group].items()
+            if key in _PLACEMENT or x != defaults[group].get(key)
+        }
+    elif group == "experiment":
+        saved |= {name: chosen[name] for name in ("model", "sampler", "objective", "optimizer")}
+    elif group != "data" or chosen[group]["name"] != saved[group]["name"]:
+        saved[group] = chosen[group]
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:

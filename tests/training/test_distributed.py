@@ -1,6 +1,7 @@
 """DDP with two CPU processes on loopback."""
 
 import json
+import sys
 from functools import partial
 
 import pytest
@@ -11,7 +12,9 @@ from spimtorch.learning import Learner
 from spimtorch.training import load_config, train
 from spimtorch.training.launch import launch
 from spimtorch.training.run import RunFolder, _train_on_one_device, load_data
-from tests.helpers import TINY
+from tests.helpers import ONE_SLURM_TASK, TINY
+
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 # 693 validation rows: the two processes get unequal shares.
 SETTINGS = [*TINY, "objective=pcd", "sampler.chains=500", "data.validation_fraction=0.099"]
@@ -30,7 +33,10 @@ def train_and_save_each_process(config, folder):
 
 
 def test_two_processes_match_one_and_resume(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    # As in a Slurm job of one task, where the processes must be started here all the same.
+    for name, value in ONE_SLURM_TASK.items():
+        monkeypatch.setenv(name, value)
     config = load_config([*TWO, "trainer.max_epochs=1"])
     launch(config.trainer, partial(train_and_save_each_process, config, tmp_path / "two"))
     first, second = (torch.load(tmp_path / f"two/process{rank}.pt") for rank in range(2))

@@ -172,7 +172,8 @@ def _unusual_rows(codes: np.ndarray, i: int, usual: int, rows: np.ndarray) -> in
     for tile in range(len(codes)):
         lanes = lane_bits(load(codes[tile], i) == -usual)
         while lanes:
-            rows[count], count = tile * LANES + trailing_zeros(lanes), count + 1
+            rows[count] = tile * LANES + trailing_zeros(lanes)  # type: ignore[call-arg]
+            count += 1
             lanes &= lanes - 1
     return count
 
