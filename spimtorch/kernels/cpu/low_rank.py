@@ -120,11 +120,12 @@ def _add_block(components: np.ndarray, block: int, scratch: np.ndarray, target: 
     """target += x[block] · the changes in scratch."""
     rank = components.shape[1]
     changes = load_block(scratch, _CHANGES)
-    moved = changes[0] * changes[0]
-    for b in range(1, BLOCK):
-        moved = moved + changes[b] * changes[b]
-    if not any_lane(moved > 0):
-        return
+    if rank > 2 * BLOCK:  # or looking costs about as much as the product
+        moved = changes[0] * changes[0]
+        for b in range(1, BLOCK):
+            moved = moved + changes[b] * changes[b]
+        if not any_lane(moved > 0):
+            return
     for k in range(0, rank - 1, 2):  # two sums at a time keep both multipliers busy
         start = (block * rank + k) * BLOCK
         first = add_inner(load(target, k), components, start, changes)
