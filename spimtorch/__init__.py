@@ -8,11 +8,11 @@ from spimtorch.lazy import lazy_attributes
 
 __version__ = "0.1.0"
 # SpimSampler is public too, but listing it would make `import *` need dimod.
-__all__ = ["MulticomponentHamiltonian", "load", "sample", "save", "solve"]
+__all__ = ["MulticomponentHamiltonian", "equilibrate", "load", "sample", "save", "solve"]
 
 if TYPE_CHECKING:
     from spimtorch.models import MulticomponentHamiltonian, load, save
-    from spimtorch.sampling import sample
+    from spimtorch.sampling import equilibrate, sample
     from spimtorch.search import solve
     from spimtorch.search.dimod_sampler import SpimSampler as SpimSampler
 
@@ -26,6 +26,7 @@ __getattr__ = lazy_attributes(
         "load": "models",
         "save": "models",
         "sample": "sampling",
+        "equilibrate": "sampling",
         "solve": "search",
         "SpimSampler": "search.dimod_sampler",
         **dict.fromkeys(["data", "formats", "learning", "models", "optics"]),

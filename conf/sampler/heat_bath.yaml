@@ -1,6 +1,8 @@
 rule: heat_bath # hidden spins always use block Gibbs sampling
 sweeps: 1 # a training step: the k of CD-k
 chains: 100 # for PCD, over all devices
+rungs: 1 # for PCD; above 1, each chain exchanges states with rungs - 1 hotter ones
+hottest: 2.0 # the temperature of the top rung
 backend: auto
 measured: null # with optics, run the chains on measured energies; null does so without a label term
 remeasure: false # then read the current state again at each proposal

@@ -29,7 +29,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=int,
         const=2000,
         metavar="STEPS",
-        help="also estimate the log-likelihood, by annealing in STEPS steps (2000)",
+        help="also estimate the log-likelihood, by annealing in STEPS steps (2000) or more",
+    )
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        default=120.0,
+        metavar="SECONDS",
+        help="for lengthening that annealing until its two estimates meet (%(default)s)",
     )
     add_readout_flags(parser)
     add_device(parser)
@@ -39,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.checks import check_device
     from spimtorch.learning.evaluation import evaluate, load_model, machine_from
-    from spimtorch.learning.likelihood import log_likelihood
+    from spimtorch.learning.likelihood import settled_likelihood
     from spimtorch.training.datasets import data_for_model
 
     path = model_path(arguments)
@@ -71,10 +78,16 @@ def run(arguments: argparse.Namespace) -> int:
         }
     if arguments.likelihood is not None:
         exact = machine_from(hamiltonian, layout)
-        estimates = log_likelihood(
-            exact, data.test, data.train, steps=arguments.likelihood, seed=config.seed
+        found = settled_likelihood(
+            exact,
+            data.test,
+            data.train,
+            steps=arguments.likelihood,
+            seed=config.seed,
+            time_limit=arguments.time_limit,
         )
-        for name, (value, error) in estimates.items():
+        results |= {"likelihood_steps": found.steps, "likelihood_converged": found.converged}
+        for name, (value, error) in {"forward": found.forward, "reverse": found.reverse}.items():
             results |= {
                 f"test_log_likelihood_{name}": value,
                 f"test_log_likelihood_{name}_error": error,

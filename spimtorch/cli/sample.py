@@ -6,6 +6,7 @@ better samples.
 
 examples:
   spimtorch sample RUN/model.safetensors
+  spimtorch sample RUN/model.safetensors --equilibrium      every mode at its right weight
   spimtorch sample RUN/model.safetensors --start data --sweeps 10
   spimtorch sample RUN/model.safetensors --label 3 --out threes
   spimtorch sample RUN/model.safetensors --clamp holes.npy      inpainting
@@ -14,6 +15,8 @@ examples:
 
 import argparse
 import sys
+import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +32,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--start", choices=["random", "data"], default="random", help="or at its training rows")
     add("--temperature", type=float, default=1.0, help="(%(default)s)")
     add("--rule", choices=["heat_bath", "metropolis", "multi_flip"], default="heat_bath")
+    add("--equilibrium", action="store_true", help="temper until the samples can be trusted")
+    add("--time-limit", type=float, metavar="SECONDS", help="for --equilibrium (120)")
     add("--seed", type=int, default=0, help="(%(default)s)")
     add("--label", help="hold the class of this name or number (by default, each in turn)")
     add("--clamp", metavar="FILE", help=".npy rows of the first spins: ±1 is held, 0 is drawn")
@@ -53,7 +58,6 @@ def run(arguments: argparse.Namespace) -> int:
     from spimtorch.files import atomic_write
     from spimtorch.learning.evaluation import load_model
     from spimtorch.optics import optical_layer
-    from spimtorch.sampling import sample
     from spimtorch.training.pictures import state_picture
 
     arguments.model = model_path(arguments)
@@ -70,6 +74,32 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.optics:
         layer = optical_layer(model, arguments.optics, seed=arguments.seed, **options)
         layer = layer.to(model.weights.device)
+    if arguments.equilibrium:
+        spins, energies = _at_equilibrium(arguments, model, layout, clamp)
+    else:
+        spins, energies = _from_chains(arguments, model, layer, layout, clamp)
+    with atomic_write(array) as stream:
+        np.save(stream, spins.char().cpu().numpy())
+    save_picture(state_picture(model, layout, spins).cpu(), picture)
+    print(f"{len(spins)} samples, mean energy {float(energies.mean()):.6g}")
+    if layer:
+        meter = layer.meter
+        print(
+            f"{meter.name} readout: {meter.budget.frames:,} frames, {meter.budget.seconds:,.0f} s "
+            f"on the bench, and {meter.calibration_frames:,} frames of calibration"
+        )
+    print(f"wrote {array} and {picture}")
+    return 0
+
+
+def _from_chains(
+    arguments: argparse.Namespace, model: Any, layer: Any, layout: Any, clamp: Any
+) -> tuple[Any, Any]:
+    from spimtorch.sampling import ConvergenceWarning, sample
+    from spimtorch.sampling.diagnostics import disagreement
+
+    if arguments.time_limit is not None:
+        raise ValueError("--time-limit is for --equilibrium")
     samples = sample(
         layer or model,
         len(clamp),
@@ -80,19 +110,52 @@ def run(arguments: argparse.Namespace) -> int:
         initial=_data_rows(arguments, layout, clamp) if arguments.start == "data" else None,
         clamp=clamp,
         one_hot=layout.one_hot,
+        record_every=max(1, arguments.sweeps // 32),
     )
-    with atomic_write(array) as stream:
-        np.save(stream, samples.spins.char().cpu().numpy())
-    save_picture(state_picture(model, layout, samples.spins).cpu(), picture)
-    print(f"{len(samples.spins)} samples, mean energy {float(samples.energies.mean()):.6g}")
-    if layer:
-        meter = layer.meter
-        print(
-            f"{meter.name} readout: {meter.budget.frames:,} frames, {meter.budget.seconds:,.0f} s "
-            f"on the bench, and {meter.calibration_frames:,} frames of calibration"
+    assert samples.trajectory is not None
+    records, kinds = samples.trajectory.spins, clamp.unique(dim=0, return_inverse=True)[1]
+    if worst := disagreement(model, records[len(records) // 2 :], kinds):
+        warnings.warn(
+            f"the chains disagree (R-hat {worst:.3g}): each stays near where it started, so modes "
+            "may have the wrong weights. Use more --sweeps, or --equilibrium without --optics",
+            ConvergenceWarning,
+            stacklevel=1,
         )
-    print(f"wrote {array} and {picture}")
-    return 0
+    return samples.spins, samples.energies
+
+
+def _at_equilibrium(
+    arguments: argparse.Namespace, model: Any, layout: Any, clamp: Any
+) -> tuple[Any, Any]:
+    """One run for each distinct clamp; they share the time."""
+    from spimtorch.sampling import equilibrate
+
+    if arguments.optics or arguments.start == "data" or arguments.rule != "heat_bath":
+        raise ValueError(
+            "--equilibrium chooses its own chains: leave out --optics, --start and --rule"
+        )
+    limit = 120.0 if arguments.time_limit is None else arguments.time_limit
+    if not limit > 0:
+        raise ValueError(f"--time-limit must be positive, got {limit}")
+    deadline, spins = time.monotonic() + limit, clamp.to(model.weights.detach(), copy=True)
+    clamps, kinds = clamp.unique(dim=0, return_inverse=True)
+    for kind, held in enumerate(clamps):
+        rows = (kinds == kind).nonzero()[:, 0]
+        found = equilibrate(
+            model,
+            len(rows),
+            arguments.temperature,
+            (arguments.seed + kind) % 2**64 if kind else arguments.seed,
+            clamp=held,
+            one_hot=layout.one_hot,
+            time_limit=max(1e-3, deadline - time.monotonic()) / (len(clamps) - kind),
+        )
+        spins[rows] = found.spins
+        which = f"with the clamp of sample {int(rows[0])}: " if len(clamps) > 1 else ""
+        verdict = "converged" if found.converged else "NOT converged"
+        log_z = f"{found.log_partition:.4f} ± {found.log_partition_error:.2g}"
+        print(f"{which}log Z = {log_z} by {found.method}, {verdict}", flush=True)
+    return spins, model(spins).detach()
 
 
 def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:

@@ -16,15 +16,17 @@ from spimtorch.kernels.noise import Noise
 from spimtorch.models.restricted import log_2cosh
 
 
-def draw_spins(fields: Tensor, chains: Chains, step: int, layer: int, noise: Noise) -> Tensor:
+def draw_spins(
+    fields: Tensor, chains: Chains, step: int, layer: int, noise: Noise, out: Tensor | None = None
+) -> Tensor:
     """Spins [chains, M] with P(+1) = sigmoid(2 · field).
 
     The CPU's draws follow from the chains' seed, `step` and `layer`; others come from `noise`.
     """
     if not fields.is_cpu or fields.dtype not in (torch.float32, torch.float64):
         up = 2 * fields > noise.flip_thresholds("heat_bath", *fields.shape)
-        return 2 * up.to(fields.dtype) - 1
-    spins = fields.new_empty(fields.shape)
+        return torch.sub(2 * up.to(fields.dtype), 1, out=out)
+    spins = fields.new_empty(fields.shape) if out is None else out
     keys = np.uint64(chains.seed), chains.first_chain, step, layer
     task = partial(independent.draw_rows, _array(fields), spins.numpy(), *keys)
     over_tiles(task, len(fields), 2 * fields.shape[1])

@@ -18,6 +18,7 @@ __all__ = [
     "log_likelihood",
     "log_partition",
     "machine_from",
+    "settled_likelihood",
     "train",
 ]
 
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
         MaximumPseudoLikelihood,
         PersistentContrastiveDivergence,
     )
-    from spimtorch.learning.likelihood import log_likelihood, log_partition
+    from spimtorch.learning.likelihood import log_likelihood, log_partition, settled_likelihood
     from spimtorch.learning.machines import Machine
     from spimtorch.learning.rates import Rates
     from spimtorch.training import load_config, train
@@ -54,5 +55,6 @@ __getattr__ = lazy_attributes(
         "log_likelihood": "likelihood",
         "log_partition": "likelihood",
         "machine_from": "evaluation",
+        "settled_likelihood": "likelihood",
     },
 )

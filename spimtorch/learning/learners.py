@@ -1,11 +1,14 @@
 """Lightning modules that fit a machine to batches of ±1 spins."""
 
 import json
+import math
+import warnings
 from dataclasses import asdict, replace
 from inspect import signature
 from typing import Any, Self
 
 import lightning
+import numpy as np
 import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor
@@ -24,8 +27,11 @@ from spimtorch.learning.restoring import (
     read_checkpoint,
 )
 from spimtorch.models import MulticomponentHamiltonian
-from spimtorch.sampling import Chains, Sampler
+from spimtorch.models.precision import full_precision
+from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
+from spimtorch.sampling.tempering import exchange_chains
 
+_FEWEST_SWAPS = 0.02
 _SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
 
 
@@ -221,9 +227,12 @@ class ContrastiveDivergence(Learner):
         self._closed_form: ClosedForm | None = None
 
     def generative_loss(self, spins: Tensor) -> Tensor:
-        self.chains = self.machine.advance(self.sampler, self._start(spins), self.sweeps)
-        energies = self.machine.free_energies(torch.cat([spins, self.chains.spins]))
+        energies = self.machine.free_energies(torch.cat([spins, self._model_samples(spins)]))
         return energies[: len(spins)].mean() - energies[len(spins) :].mean()
+
+    def _model_samples(self, spins: Tensor) -> Tensor:
+        self.chains = self.machine.advance(self.sampler, self._start(spins), self.sweeps)
+        return self.chains.spins
 
     def _fit_terms(self, spins: Tensor) -> Tensor:
         if self._closed_form is None or not self.generative_weight:
@@ -267,7 +276,7 @@ class ContrastiveDivergence(Learner):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if state := checkpoint[CHECKPOINT_KEY].get("chains"):
-            share = len(state["spins"]) // self._processes()
+            share = self._share_of(len(state["spins"]))
             first = self.global_rank * share
             mine = state["spins"][first : first + share]
             self.chains = replace(Chains(**state), spins=mine, first_chain=first)
@@ -280,12 +289,22 @@ class ContrastiveDivergence(Learner):
         sampler = {**asdict(self.sampler.moves), "backend": self.sampler.backend}
         return {**super()._settings(), "sweeps": self.sweeps, "seed": self.seed, "sampler": sampler}
 
+    def _share_of(self, saved: int) -> int:
+        return saved // self._processes()
+
     def _processes(self) -> int:
         return 1 if self._trainer is None else self.trainer.world_size
 
 
 class PersistentContrastiveDivergence(ContrastiveDivergence):
-    """PCD: `chains` chains, over all processes, start at the first batch and are never reset."""
+    """PCD: `chains` chains, over all processes, start at the first batch and are never reset.
+
+    Args:
+        rungs: above 1, each chain gets hotter companions and exchanges states with them (parallel
+            tempering), which lets it cross between modes. `swap_rate` is the recent share of
+            exchanges that were accepted.
+        hottest: the top rung's temperature. The rungs are evenly spaced in 1 / T.
+    """
 
     def __init__(
         self,
@@ -293,13 +312,46 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
         rates: Rates | None = None,
         *,
         chains: int = 100,
+        rungs: int = 1,
+        hottest: float = 2.0,
         **options: Any,
     ) -> None:
         super().__init__(model, rates, **options)
-        self.chain_count = check_count("chains", chains)
+        self.chain_count, self.rungs = check_count("chains", chains), check_count("rungs", rungs)
+        if not 1 < hottest < math.inf:
+            raise ValueError(f"hottest must be a finite temperature above 1, got {hottest}")
+        self.hottest, self.swap_rate = float(hottest), 1.0
+
+    def on_train_epoch_start(self) -> None:
+        if self.rungs == 1:
+            super().on_train_epoch_start()
+
+    def on_train_end(self) -> None:
+        if self.swap_rate < _FEWEST_SWAPS:
+            warnings.warn(
+                f"only {self.swap_rate:.1%} of the exchanges were accepted, so tempering did "
+                "little; use more rungs, or a lower hottest temperature",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+
+    def _model_samples(self, spins: Tensor) -> Tensor:
+        if self.rungs == 1:
+            return super()._model_samples(spins)
+        chains, ladder = self._start(spins), 1 / np.linspace(1, 1 / self.hottest, self.rungs)
+        temperatures = spins.new_tensor(ladder).repeat(len(chains.spins) // self.rungs)
+        with torch.no_grad(), full_precision(spins.device):
+            moved = self.machine.advance_tempered(self.sampler, chains, self.sweeps, temperatures)
+        self.chains, swapped = exchange_chains(moved[0], ladder, moved[1])
+        self.swap_rate += 0.1 * (swapped - self.swap_rate)
+        return self.chains.spins[:: self.rungs]
 
     def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "chains": self.chain_count}
+        mine = {"chains": self.chain_count, "rungs": self.rungs, "hottest": self.hottest}
+        return super()._settings() | mine
+
+    def _share_of(self, saved: int) -> int:
+        return super()._share_of(saved // self.rungs) * self.rungs
 
     def _start(self, spins: Tensor) -> Chains:
         if self.chains is not None:
@@ -309,4 +361,5 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             raise ValueError(
                 f"{self.chain_count} chains are too few for {self._processes()} devices"
             )
-        return super()._start(spins[torch.arange(share, device=spins.device) % len(spins)])
+        rows = torch.arange(share * self.rungs, device=spins.device) // self.rungs
+        return super()._start(spins[rows % len(spins)])

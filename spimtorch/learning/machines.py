@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils import parametrize
 
-from spimtorch.kernels.independent import summed_out
+from spimtorch.kernels.independent import draw_spins, summed_out
+from spimtorch.kernels.noise import Noise
 from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
 from spimtorch.sampling import Chains, Sampler
-from spimtorch.sampling.block_gibbs import block_gibbs
+from spimtorch.sampling.block_gibbs import alternate, block_gibbs
 
 PSEUDO_LIKELIHOOD_TERMS = 16  # with hidden spins each term costs a free energy, so they are sampled
 _LARGEST_MEAN = 0.999
@@ -61,6 +63,12 @@ class Machine(nn.Module, ABC):
 
     def prepare(self, spins: Tensor, step: int) -> None:
         """Called with each training batch before it is used."""
+
+    def advance_tempered(
+        self, sampler: Sampler, chains: Chains, sweeps: int, temperatures: Tensor
+    ) -> tuple[Chains, Tensor]:
+        """`advance` at `temperatures` [chains], and energies [chains] to exchange them by."""
+        raise ValueError(f"{type(self).__name__} has no tempered chains; set sampler.rungs=1")
 
     def scores(self, spins: Tensor) -> dict[str, Tensor]:
         """Each row's pseudo_likelihood and, with labels, its accuracy (0 or 1)."""
@@ -130,6 +138,12 @@ class VisibleMachine(Machine):
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         return sampler.step(self.model, chains, sweeps)
 
+    def advance_tempered(
+        self, sampler: Sampler, chains: Chains, sweeps: int, temperatures: Tensor
+    ) -> tuple[Chains, Tensor]:
+        chains = sampler.step(self.model, chains, sweeps, temperatures[None])
+        return chains, self.model(chains.spins, validate=False)
+
     def magnitudes(self) -> Tensor:
         return self.model.magnitudes()
 
@@ -184,6 +198,25 @@ class HiddenMachine(Machine):
 
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         return block_gibbs(self.model, chains, sweeps, sampler.moves.one_hot)
+
+    def advance_tempered(
+        self, sampler: Sampler, chains: Chains, sweeps: int, temperatures: Tensor
+    ) -> tuple[Chains, Tensor]:
+        model, betas = self.model, 1 / temperatures[:, None]
+
+        def on_hidden(visible: Tensor) -> Tensor:
+            return betas * model.hidden_fields(visible @ model.visible_amplitudes.T)
+
+        def on_visible(hidden: Tensor) -> Tensor:
+            return betas * model.visible_fields(hidden)
+
+        chains = alternate(on_hidden, on_visible, chains, sweeps, sampler.moves.one_hot)
+        # Whole states are exchanged, so the hidden spins are drawn once more, for their energy.
+        fields = on_hidden(chains.spins)
+        noise = Noise(chains.seed, chains.first_chain, chains.step, fields)
+        hidden = draw_spins(fields, chains, chains.step, 1, noise)
+        energies = -(hidden * fields / betas).sum(1) - chains.spins @ model.visible_bias
+        return replace(chains, step=chains.step + 1), energies
 
     def magnitudes(self) -> Tensor:
         model = self.model

@@ -1,12 +1,24 @@
 """Whether chains have mixed, and at what temperature they ran."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from spimtorch.checks import as_tensor, check_finite
 from spimtorch.models import MulticomponentHamiltonian
+
+
+class ConvergenceWarning(UserWarning):
+    """Chains or estimates that should agree do not."""
+
+
+class Estimate(NamedTuple):
+    """A value, and its standard error."""
+
+    value: float
+    error: float
 
 
 def r_hat(draws: Tensor) -> Tensor:
@@ -37,6 +49,28 @@ def effective_sample_size(draws: Tensor) -> Tensor:
     time = 2 * pairs.cummin(0).values.clamp(min=0).sum(0) - 1
     size = length * count / time.clamp(min=1 / math.log10(max(10, length * count)))
     return torch.where(total > 0, size, torch.nan)
+
+
+@torch.no_grad()
+def disagreement(h: MulticomponentHamiltonian, spins: Tensor, kinds: Tensor) -> float | None:
+    """The worst R-hat of the projections of spins [records, chains, N], if chance cannot explain it.
+
+    Energies would not do: mirror-image modes share them.
+
+    Args:
+        kinds: [chains]; only chains of one kind, such as one clamp, should agree.
+    """
+    sizes, parts = kinds.bincount(), []
+    projections = torch.stack([h.projections(x, validate=False).cpu().double() for x in spins])
+    for kind in (sizes > 1).nonzero()[:, 0]:
+        alike = projections[:, kinds == kind]
+        parts.append(alike - alike.mean((0, 1)))
+    if not parts or len(spins) < 8:
+        return None
+    draws = torch.cat(parts, 1)
+    draws = draws[..., draws.std((0, 1)) > 1e-5 * projections.abs().amax((0, 1))]
+    worst = max(r_hat(draws).tolist(), default=0.0) if draws.numel() else 0.0
+    return worst if worst > 1.2 + 1.5 / draws.shape[1] else None
 
 
 @torch.no_grad()

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from spimtorch.sampling.tempering import exchange
 from spimtorch.search.population import Population
 
 _COOLING = 0.7  # from one level of the survey to the next
@@ -87,19 +88,3 @@ def temper(population: Population, scale: TemperatureScale) -> Iterator[None]:
         exchange(holders, ladder, energies, parity := 1 - parity, generator)
         population.adapt()
         yield
-
-
-def exchange(
-    holders: np.ndarray,
-    ladder: np.ndarray,
-    energies: np.ndarray,
-    parity: int,
-    generator: np.random.Generator,
-) -> None:
-    """Swap the chains on rungs r and r + 1, for r of one parity, with probability exp(Δβ ΔE)."""
-    rungs = np.arange(parity, len(ladder) - 1, 2)
-    gains = (1 / ladder[rungs] - 1 / ladder[rungs + 1]) * (
-        energies[holders[rungs]] - energies[holders[rungs + 1]]
-    )
-    rungs = rungs[-gains < generator.standard_exponential(len(rungs))]
-    holders[rungs], holders[rungs + 1] = holders[rungs + 1], holders[rungs]

@@ -79,6 +79,8 @@ def build_learner(config: Config, machine: Machine) -> learners.Learner:
         "sparsity": objective.sparsity,
         "sparsity_start_step": objective.sparsity_start_step,
     }
+    if moves.rungs != 1 and (objective.name != "pcd" or config.optics is not None):
+        raise ValueError("sampler.rungs needs objective=pcd, and no optics")
     if objective.name == "pseudo_likelihood":
         return learners.MaximumPseudoLikelihood(machine, config.optimizer, **options)
     options["sampler"] = Sampler(
@@ -92,7 +94,7 @@ def build_learner(config: Config, machine: Machine) -> learners.Learner:
     if objective.name == "cd":
         return learners.ContrastiveDivergence(machine, config.optimizer, **options)
     if objective.name == "pcd":
-        options["chains"] = moves.chains
+        options |= {"chains": moves.chains, "rungs": moves.rungs, "hottest": moves.hottest}
         return learners.PersistentContrastiveDivergence(machine, config.optimizer, **options)
     raise ValueError(f"objective.name must be cd, pcd or pseudo_likelihood, got {objective.name!r}")
 

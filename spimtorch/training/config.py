@@ -69,6 +69,8 @@ class SamplerConfig:
     measured: bool | None
     remeasure: bool
     flip_probability: float | None = None
+    rungs: int = 1
+    hottest: float = 2.0
 
 
 @dataclass

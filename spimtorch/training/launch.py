@@ -131,6 +131,7 @@ def quiet_lightning() -> Iterator[None]:
                 "The number of training batches",
                 "GPU available but not used",
                 ".*LeafSpec",
+                "You defined a `validation_step` but",
                 ".*does not have many workers",
             ):
                 warnings.filterwarnings("ignore", message)

@@ -1,0 +1,92 @@
+"""Models whose spins fall into a few blocks of equal columns, so that Z is a sum over the blocks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.special import gammaln, logsumexp
+
+from spimtorch import MulticomponentHamiltonian
+
+
+@dataclass(frozen=True)
+class BlockModel:
+    """`strengths` are λN [K], `columns` ξ [K, blocks], `fields` b [blocks], `sizes` [blocks]."""
+
+    strengths: list
+    columns: list
+    fields: list
+    sizes: list
+
+    def hamiltonian(self, dtype: torch.dtype = torch.float32) -> MulticomponentHamiltonian:
+        columns, fields = (np.repeat(x, self.sizes, -1) for x in (self.columns, self.fields))
+        weights = np.array(self.strengths) / sum(self.sizes)
+        return (
+            MulticomponentHamiltonian(weights, 1.0 * columns, 1.0 * fields)
+            .to(dtype)
+            .requires_grad_(False)
+        )
+
+    def slices(self, temperature: float = 1.0):
+        """For each sum of the first block: all block sums [states, blocks], and their log weights."""
+        sums = [np.arange(-n, n + 1, 2) for n in self.sizes]
+        ways = [
+            gammaln(n + 1) - gammaln(np.arange(n + 1) + 1) - gammaln(np.arange(n, -1, -1) + 1)
+            for n in self.sizes
+        ]
+        split = int(len(sums) > 2)
+        rest, counts = (
+            np.stack(np.meshgrid(*x[split:], indexing="ij"), -1).reshape(-1, len(x) - split)
+            for x in (sums, ways)
+        )
+        counts, weights = counts.sum(1), np.array(self.strengths) / sum(self.sizes)
+        for first, count in zip(sums[0], ways[0], strict=True) if split else [(0, 0.0)]:
+            states = np.pad(rest, ((0, 0), (split, 0)), constant_values=first).astype(float)
+            gains = (
+                states @ np.array(self.columns, float).T
+            ) ** 2 @ weights / 2 + states @ self.fields
+            yield states, counts + count + gains / temperature
+
+    @cached_property
+    def log_partition(self) -> float:
+        return float(logsumexp([logsumexp(weights) for _, weights in self.slices()]))
+
+    def mean(self, function) -> np.ndarray:
+        """The exact mean of a function of block sums [states, blocks]."""
+        return sum(np.exp(w - self.log_partition) @ function(x) for x, w in self.slices())
+
+    def block_sums(self, spins: torch.Tensor) -> np.ndarray:
+        return torch.stack([x.sum(1) for x in spins.split(self.sizes, 1)], 1).double().numpy()
+
+
+def curie_weiss(size: int, strength: float = 1.0, field: float = 0.0) -> BlockModel:
+    """The critical temperature is `strength`; `field` is bN."""
+    return BlockModel([strength], [[1]], [field / size], [size])
+
+
+def four_patterns(size: int) -> BlockModel:
+    columns = [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]
+    return BlockModel([2, 2.01, 2, 2], columns, [0] * 4, [size // 4] * 4)
+
+
+def mixed_signs(size: int) -> BlockModel:
+    """Two patterns and a weak field, under a negative component that both patterns excite."""
+    columns = [[1, 1, 1], [1, -1, 1], [1, 0, -0.5]]
+    return BlockModel(
+        [1.6, 1.6, -2],
+        columns,
+        [0.6 / size, 0.9 / size, 0],
+        [size // 3 + size % 3, size // 3, size // 3],
+    )
+
+
+def first_order(size: int, negative: bool = False) -> BlockModel:
+    """A magnet in fields of ±1.2, whose ordered modes appear far from the disordered one.
+
+    At N = 1000 the two phases are about equally likely. `negative` adds a component against the
+    fields' own pattern.
+    """
+    strengths, columns = [1.703 if negative else 2.475, -1], [[1, 1], [1, -1]]
+    rank = 2 if negative else 1
+    return BlockModel(strengths[:rank], columns[:rank], [1.2, -1.2], [size // 2] * 2)

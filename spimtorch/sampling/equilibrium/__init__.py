@@ -1,0 +1,1 @@
+"""Equilibrium samples and log Z of models with separated modes."""

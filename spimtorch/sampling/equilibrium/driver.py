@@ -1,0 +1,215 @@
+"""`equilibrate`: choosing the method, lengthening it, and judging the result."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from spimtorch.checks import check_count, check_seed
+from spimtorch.kernels.chains import Chains, Clamp
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.precision import without_autocast
+from spimtorch.sampling.diagnostics import ConvergenceWarning
+from spimtorch.sampling.equilibrium.modes import find_modes, mix_by_jumps
+from spimtorch.sampling.equilibrium.quadrature import quadrature
+from spimtorch.sampling.equilibrium.replicas import REPLICAS, Pool, anneal, with_modes, with_squares
+from spimtorch.sampling.equilibrium.target import Target
+from spimtorch.sampling.tempering import systematic_draw
+
+METHODS = ("auto", "quadrature", "tempering")
+LARGEST_ERROR, _WANTED_ERROR = 0.1, 0.0125  # of log Z: to be trusted, and to stop early
+_AMPLE_WORK = 2e10  # multiplications in a round, beyond which a trusted result is precise enough
+_FEWEST_EFFECTIVE = 100
+_SPINS_AT_ONCE = 2e7
+_NEGLIGIBLE_SHARE = 1e-6
+_CARRIED = 0.95
+_FINAL_SWEEPS = 10
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """Samples of P(σ) ∝ exp(-H / T), and its normaliser.
+
+    Attributes:
+        spins: [count, N] of ±1, with equal weights.
+        energies: [count].
+        log_partition: log Σ exp(-H / T), over the states that obey the clamps and groups.
+        log_partition_error: its standard error; for quadrature, a bound.
+        converged: whether to trust the samples, log Z and its error.
+        effective_count: how many independent samples `spins` are worth, at least.
+        method: "quadrature" or "tempering".
+    """
+
+    spins: Tensor
+    energies: Tensor
+    log_partition: float
+    log_partition_error: float
+    converged: bool
+    effective_count: float
+    method: str
+
+
+class _Outcome(NamedTuple):
+    spins: Tensor
+    log_partition: float
+    error: float
+    effective_count: float
+    doubt: str | None
+
+
+@torch.no_grad()
+@without_autocast
+def equilibrate(
+    h: MulticomponentHamiltonian,
+    count: int = 1000,
+    temperature: float = 1.0,
+    seed: int = 0,
+    *,
+    clamp: Clamp | None = None,
+    one_hot: Iterable[Iterable[int]] = (),
+    time_limit: float | None = 60.0,
+    method: str = "auto",
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> Equilibrium:
+    """Draw `count` samples with every mode at its right weight, and estimate log Z.
+
+    A few positive components are integrated on a lattice, which gives independent samples.
+    Anything else is annealed in 16 independent runs, twice as slowly each round, until they agree
+    with each other and with the round before. A result that cannot be trusted comes with a warning.
+
+    Args:
+        clamp: {index: ±1}, or [N] of ±1 with 0 for a free spin.
+        one_hot, backend, progress: as for `sample`.
+        time_limit: seconds, or None. Unless it is reached, a seed gives the same result.
+        method: "auto", or "quadrature" or "tempering" to insist on one.
+    """
+    _check(h, temperature, time_limit, method)
+    count = check_count("count", count)
+    target = Target(h, float(temperature), clamp, one_hot, backend, check_seed(seed), time_limit)
+    lattice = quadrature(target) if target.size and method != "tempering" else None
+    if lattice is not None or not target.size:
+        spins, energies = _empty(count, target), h.weights.new_empty(count)
+        for rows in lattice.draw(target, spins) if lattice else [slice(None)]:
+            energies[rows] = h(target.whole(spins[rows]), validate=False)
+        log_z, error = (lattice.log_partition, lattice.error) if lattice else (0.0, 0.0)
+        spins = target.whole(spins).to(h.weights.dtype)
+        error += _ROUNDING**2 * abs(target.log_factor)
+        return Equilibrium(
+            spins, energies, log_z + target.log_factor, error, True, count, "quadrature"
+        )
+    if method == "quadrature":
+        raise ValueError(
+            "method='quadrature' needs a few components, all positive, and time for their lattice"
+        )
+    hidden = None if progress is None else not progress
+    layout = "{desc}{percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(total=1.0, disable=hidden, delay=2, leave=False, bar_format=layout) as bar:
+        outcome = _temper(target, count, bar)
+    if outcome.doubt:
+        warnings.warn(
+            f"equilibrate did not converge: {outcome.doubt}. Do not rely on the samples or on "
+            "log Z. Try a longer time_limit, a higher temperature, or clamping spins that "
+            "choose the mode, such as a label",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    spins = target.whole(outcome.spins).to(h.weights.dtype)
+    return Equilibrium(
+        spins,
+        h(spins, validate=False),
+        outcome.log_partition + target.log_factor,
+        outcome.error,
+        outcome.doubt is None,
+        outcome.effective_count,
+        "tempering",
+    )
+
+
+def _check(h: object, temperature: float, time_limit: float | None, method: str) -> None:
+    if not isinstance(h, MulticomponentHamiltonian):
+        raise TypeError(
+            f"equilibrate needs a MulticomponentHamiltonian, got {type(h).__name__}; "
+            "sample and phase_diagram take measured energies"
+        )
+    h.check_finite()
+    if np.ndim(temperature) or not 0 < temperature < math.inf:
+        raise ValueError(f"temperature must be one positive, finite number, got {temperature}")
+    if time_limit is not None and not time_limit > 0:
+        raise ValueError(f"time_limit must be positive, or None; got {time_limit}")
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
+
+
+def _empty(count: int, target: Target) -> Tensor:
+    if not target.like.is_cpu:
+        return target.like.new_empty(count, target.size)
+    # numpy asks for huge pages, whose first use costs far less than that of torch's.
+    return torch.from_numpy(np.empty((count, target.size), target.like.numpy().dtype))
+
+
+def _temper(target: Target, count: int, bar: tqdm) -> _Outcome:
+    affordable = int(np.clip(_SPINS_AT_ONCE / target.size / REPLICAS, 16, 128))
+    chains = max(affordable, math.ceil(count / REPLICAS))
+    needed = min(max(count / 4, _FEWEST_EFFECTIVE), REPLICAS * chains / 5)
+    modes, complete = find_modes(target, 2 * affordable)
+    pool: Pool | None = None
+    doubt: str | None = "the time limit cut its first run short"
+    pace, broad_pace, flat = 2.0, 2.0, target.like.new_zeros(target.size)
+    while pool is None or not target.out_of_time():
+        pace /= 2
+        bar.set_description(f"annealing, round {1 - round(math.log2(pace))}", refresh=False)
+        # Once the modes' own runs carry the weight, the long path only has to check on them.
+        carried = pool is not None and float(pool.shares[:, chains:].sum()) > _CARRIED
+        broad_pace /= 1.2 if carried else 2
+        broad = anneal(target, flat, chains, broad_pace, lambda beta: bar.update(beta - bar.n))
+        latest, modes, missed = with_modes(target, broad, modes, pace)
+        if target.out_of_time():
+            pool = pool or latest
+            break
+        doubt = _doubt(latest, pool, needed)
+        if missed and not complete:
+            doubt = "cooling misses some of its modes, and they are too many to weigh one by one"
+        pool, modes = latest, [x for x in modes if pace == 1 or x.share > _NEGLIGIBLE_SHARE]
+        work = pool.steps * REPLICAS * chains * target.size * (len(target.rows) + 25)
+        if doubt is None and (pool.error <= _WANTED_ERROR or work > _AMPLE_WORK):
+            break
+    order = torch.from_numpy(target.generator.permutation(pool.shares.shape[1]))
+    chosen = systematic_draw(pool.shares[:, order].flatten(), count, target.generator)
+    spins = pool.spins[chosen // len(order), order[chosen % len(order)]].to(target.like)
+    state = mix_by_jumps(target, modes, Chains(spins, target.new_seed()))
+    spins = target.sampler.step(target.h, state, _FINAL_SWEEPS).spins
+    if doubt is None and _drifted(pool, target.coordinates(spins)):
+        doubt = "its samples moved away when they were mixed further"
+    error = pool.error + _ROUNDING * abs(pool.log_partition)
+    effective = 1 / (1 / pool.effective_count() + 1 / count)
+    return _Outcome(spins, pool.log_partition, error, effective, doubt)
+
+
+def _doubt(pool: Pool, previous: Pool | None, needed: float) -> str | None:
+    """Why the pool cannot be trusted yet, if it cannot."""
+    if not pool.error <= LARGEST_ERROR:
+        return f"its independent runs disagree on log Z, by {4 * pool.error:.2g} or more"
+    if not (effective := pool.effective_count()) >= needed:
+        return f"its independent runs disagree, so they are worth only {effective:.0f} samples"
+    if previous is None:
+        return "there was no time for a second, slower run to confirm the first"
+    gap = abs(pool.log_partition - previous.log_partition)
+    allowed = 3 * math.hypot(pool.error, previous.error) + _ROUNDING * (1 + abs(pool.log_partition))
+    if gap > allowed:
+        return f"log Z still moved by {gap:.2g} when the annealing was slowed"
+    return None
+
+
+def _drifted(pool: Pool, places: Tensor) -> bool:
+    """Whether samples have left the pool's moments, which exact moves never make them do."""
+    (means, variances, errors), values = pool.moments(), with_squares(places)
+    variances = variances + (values - means).square().mean(0)
+    return bool(((values.mean(0) - means).square() > 25 * (errors + variances / len(values))).any())

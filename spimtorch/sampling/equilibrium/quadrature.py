@@ -1,0 +1,139 @@
+"""Independent samples and log Z for a few positive components, from a sum over a lattice.
+
+With Gaussian variables z = x·σ + unit noise, the spins are independent given z, and
+
+    p(z) ∝ exp(-‖z‖² / 2) Σ_σ exp((b + xᵀz)·σ).
+
+p is a mixture of unit Gaussians, one for each state. A lattice of spacing a sums each of them to
+within 2 exp(-2π² / a²) a dimension, so drawing z from the lattice, then σ, is that exact too.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+from torch import Tensor
+
+from spimtorch.models.restricted import log_2cosh
+from spimtorch.sampling.equilibrium.target import Target
+
+SPACING = 1.25
+_ALIASING = 2 * math.exp(-2 * math.pi**2 / SPACING**2)
+_MOST_DIMENSIONS, _MOST_CORNERS, _MOST_TERMS = 6, 6_000_000, 1e10
+_DROPPED = 1e-5  # the most that one level's pruning may lose, as a share of Z
+_MARGIN = 8  # standard deviations beyond the largest projection
+_FEW_KINDS = 128  # of columns, which are then summed in float64
+_ROUNDING = 5e-8  # of float32, for each spin and each nat
+_FIELDS_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Points z [points, K] with their probabilities, and log Z with a bound on its error."""
+
+    points: np.ndarray
+    shares: np.ndarray
+    log_partition: float
+    error: float
+
+    def draw(self, target: Target, spins: Tensor) -> Iterator[slice]:
+        """Fill `spins` [count, free], and yield each run of rows while it is still in the cache."""
+        h, seed = target.h, target.new_seed()
+        chosen = target.generator.choice(len(self.shares), len(spins), p=self.shares)
+        z = torch.from_numpy(self.points[chosen]).to(spins.dtype).to(spins.device)
+        z, rows = _with_ones(z), torch.cat([h.amplitudes, target.bias.to(spins)[None]])
+        fields = spins.new_empty(_rows_at_once(spins), target.size)
+        for start in range(0, len(spins), len(fields)):
+            part = slice(start, start + len(fields))
+            here = torch.mm(z[part], rows, out=fields[: len(z[part])])
+            target.product.draw(here, seed, start, spins[part])
+            yield part
+
+
+def quadrature(target: Target) -> Lattice | None:
+    """None if a component is negative, or if the lattice would be too large.
+
+    Boxes are halved level by level. log p + ‖z‖² / 2 is convex, so inside a box of side s, log p
+    is at most its best corner's value plus K s² / 8. No mode can hide from that bound.
+    """
+    rank = len(target.rows)
+    if target.positive < rank or rank > _MOST_DIMENSIONS:
+        return None
+    reach = float(target.rows.abs().sum(1).max()) + _MARGIN
+    side = 2 ** math.ceil(math.log2(2 * reach / SPACING))
+    if (side + 1) ** rank >= 2**63:
+        return None
+    density, origin, shape = _Density(target), side // 2, (side + 1,) * rank
+    strides = (side + 1) ** np.arange(rank - 1, -1, -1, dtype=np.int64)
+    corners = np.array(list(itertools.product((0, 1), repeat=rank))) @ strides
+    boxes, dropped, terms = np.zeros(1, np.int64), -math.inf, 0
+    while True:
+        side //= 2
+        boxes = (boxes[:, None] + side * corners).ravel()
+        if len(boxes) * (len(corners) if side > 1 else 1) > _MOST_CORNERS:
+            return None
+        wanted = boxes[:, None] + side * corners if side > 1 else boxes
+        keys, places = np.unique(wanted, return_inverse=True)
+        if (terms := terms + len(keys) * density.cost) > _MOST_TERMS:
+            return None
+        points = SPACING * (np.stack(np.unravel_index(keys, shape), 1) - origin)
+        if (values := density(points)) is None:
+            return None
+        total = float(logsumexp(values))
+        if side == 1:
+            break
+        bounds = values[places.reshape(wanted.shape)].max(1)
+        bounds += rank * ((side * SPACING) ** 2 / 8 + math.log(side))
+        order = bounds.argsort()
+        masses = np.logaddexp.accumulate(bounds[order])
+        count = int(np.searchsorted(masses, total + math.log(_DROPPED)))
+        dropped = np.logaddexp(dropped, masses[count - 1]) if count else dropped
+        boxes = boxes[order[count:]]
+    log_z = total + rank * math.log(SPACING / math.sqrt(2 * math.pi))
+    rounding = density.rounding * (target.size + abs(log_z))
+    error = rank * _ALIASING + math.exp(dropped - total) + rounding
+    shares = np.exp(values - total)
+    return Lattice(points, shares / shares.sum(), log_z, error)
+
+
+class _Density:
+    """log p(z). Spins with equal columns, as in a ferromagnet, are summed once."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.counts = target, None
+        self.rows = torch.cat([target.rows, target.bias[None]])
+        columns = torch.cat([target.patterns[1], target.bias[None]])
+        mixture = torch.from_numpy(np.random.default_rng(0).random((len(columns), 1)))
+        keys = (mixture * columns).sum(0).numpy()
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        if len(first) <= _FEW_KINDS and not target.product.groups:
+            self.rows, self.counts = self.rows[:, first], torch.from_numpy(counts).double()
+        elif target.size > _FEW_KINDS:
+            self.rows = self.rows.float().to(target.like.device)
+        self.rounding = _ROUNDING if self.rows.dtype == torch.float32 else _ROUNDING / 20
+        self.cost = self.rows.shape[1] * (10 if target.product.groups else 1)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray | None:
+        """None once the time is up."""
+        z, sums = _with_ones(torch.from_numpy(points).to(self.rows.dtype)), []
+        for part in z.to(self.rows.device).split(_rows_at_once(self.rows)):
+            if sums and self.target.out_of_time():
+                return None
+            fields = part @ self.rows
+            if self.counts is None:
+                sums.append(self.target.product.log_normalisers(fields))
+            else:
+                sums.append(log_2cosh(fields) @ self.counts)
+        return torch.cat(sums).numpy() - (points**2).sum(1) / 2
+
+
+def _with_ones(z: Tensor) -> Tensor:
+    return torch.nn.functional.pad(z, (0, 1), value=1)
+
+
+def _rows_at_once(like: Tensor) -> int:
+    return max(1, _FIELDS_AT_ONCE * (1 if like.is_cpu else 64) // like.shape[1])

@@ -1,0 +1,198 @@
+"""Thermodynamic observables with error bars, over a range of temperatures."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
+from spimtorch.kernels.backend import Energy
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.sampling.diagnostics import ConvergenceWarning, Estimate, r_hat
+from spimtorch.sampling.equilibrium.driver import equilibrate
+from spimtorch.sampling.equilibrium.replicas import REPLICAS
+from spimtorch.sampling.sampler import sample
+
+_RECORDS = 50
+_LARGEST_R_HAT = 1.2
+_BOOTSTRAPS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseDiagram:
+    """`values[name]` and `errors[name]` are arrays over `temperatures`, as is `converged`."""
+
+    temperatures: np.ndarray
+    values: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    converged: np.ndarray
+
+
+@torch.no_grad()
+def observables(
+    spins: Tensor,
+    energies: Tensor,
+    temperature: float,
+    patterns: Any = None,
+    *,
+    second_energies: Tensor | None = None,
+) -> dict[str, Estimate]:
+    """Estimates from spins [samples, N] or [records, chains, N], and their energies.
+
+    With m = Σ σ_i / N, and q_μ = p_μ·σ / Σ_i |p_μi| for each row of `patterns` [P, N]:
+
+        energy          ⟨H⟩ / N
+        heat_capacity   (⟨H²⟩ - ⟨H⟩²) / (N T²)
+        magnetisation   ⟨|m|⟩
+        susceptibility  N (⟨m²⟩ - ⟨|m|⟩²) / T
+        binder          1 - ⟨m⁴⟩ / (3 ⟨m²⟩²)
+        overlap_μ       ⟨|q_μ|⟩
+
+    The errors are from a jackknife over the chains, or over 16 runs of successive samples.
+
+    Args:
+        second_energies: other readings of the same states, whose product with the first keeps
+            the noise of a measurement out of the heat capacity.
+    """
+    spins = as_tensor(spins)
+    check_spins(spins, size := spins.shape[-1])
+    first, second = (
+        as_tensor(x).cpu().double()
+        for x in (energies, energies if second_energies is None else second_energies)
+    )
+    if (
+        spins.ndim not in (2, 3)
+        or not first.shape == second.shape == spins.shape[:-1]
+        or spins.shape[-2] < 2
+    ):
+        raise ValueError(
+            "spins must be [samples ≥ 2, N] or [records, chains ≥ 2, N], with one energy each; "
+            f"got {list(spins.shape)} and {list(first.shape)}"
+        )
+    if not 0 < temperature < math.inf:
+        raise ValueError(f"temperature must be positive and finite, got {temperature}")
+    overlaps, centre = _overlaps(spins, patterns), first.mean()
+    m, first, second = overlaps[..., 0], first - centre, second - centre
+    terms = torch.cat([torch.stack([first, second, first * second, m**2, m**4], -1), overlaps], -1)
+    blocks = terms.unbind(1) if spins.ndim == 3 else terms.tensor_split(min(REPLICAS, len(terms)))
+    sums, counts = torch.stack([x.sum(0) for x in blocks]), torch.tensor([len(x) for x in blocks])
+    left_out = (sums.sum(0) - sums) / (counts.sum() - counts)[:, None]
+    e1, e2, product, m2, m4, m1, *others = torch.cat([sums.sum(0)[None] / counts.sum(), left_out]).T
+    found = {
+        "energy": ((e1 + e2) / 2 + centre) / size,
+        "heat_capacity": (product - e1 * e2) / (size * temperature**2),
+        "magnetisation": m1,
+        "susceptibility": size * (m2 - m1**2) / temperature,
+        "binder": 1 - m4 / (3 * m2**2),
+        **{f"overlap_{index}": values for index, values in enumerate(others)},
+    }
+    scale = math.sqrt(len(blocks) - 1)
+    return {
+        name: Estimate(float(x[0]), scale * float(x[1:].std(correction=0)))
+        for name, x in found.items()
+    }
+
+
+def _overlaps(spins: Tensor, patterns: Any) -> Tensor:
+    """|m| and each |q_μ|, [..., 1 + P]."""
+    rows = torch.ones(1, spins.shape[-1])
+    if patterns is not None:
+        given = torch.atleast_2d(as_tensor(patterns).detach().cpu().float())
+        if given.shape[1:] != rows.shape[1:] or not given.any(1).all():
+            raise ValueError(
+                f"patterns must be non-zero rows of {rows.shape[1]}, got {list(given.shape)}"
+            )
+        rows = torch.cat([rows, given])
+    parts = [(x.float() @ rows.to(x.device).T).cpu() for x in spins.flatten(0, -2).split(256)]
+    return (torch.cat(parts).double() / rows.abs().sum(1)).abs().view(*spins.shape[:-1], -1)
+
+
+def phase_diagram(
+    energy: Energy,
+    temperatures: Iterable[float],
+    count: int = 2000,
+    seed: int = 0,
+    *,
+    patterns: Any = None,
+    sweeps: int = 200,
+    progress: bool | None = None,
+    **options: Any,
+) -> PhaseDiagram:
+    """`observables` at each temperature, from independent runs.
+
+    A Hamiltonian gets `count` samples from `equilibrate`. A measured energy, such as an optical
+    layer, gets `count` chains of `sweeps` sweeps from `sample`, the first quarter discarded. Their
+    R-hat tells whether they agree, but they cannot weigh modes that they never leave.
+
+    Args:
+        options: for `equilibrate` or `sample`, such as `clamp`.
+    """
+    points = np.array([float(t) for t in temperatures])
+    if not len(points) or not (np.isfinite(points) & (points > 0)).all():
+        raise ValueError(f"temperatures must be positive numbers, got {points.tolist()}")
+    check_count("count", count, 2)
+    seeds = np.random.default_rng(check_seed(seed)).integers(2**63, size=len(points)).tolist()
+    found, converged, hidden = [], [], None if progress is None else not progress
+    for t, key in zip(tqdm(points.tolist(), unit="T", disable=hidden, delay=2), seeds, strict=True):
+        if isinstance(energy, MulticomponentHamiltonian):
+            drawn = equilibrate(energy, count, t, key, progress=False, **options)
+            estimates, agreed = (
+                observables(drawn.spins, drawn.energies, t, patterns),
+                drawn.converged,
+            )
+        else:
+            estimates, agreed = _measure(energy, count, sweeps, t, key, patterns, options)
+        found.append(estimates)
+        converged.append(agreed)
+    values, errors = (
+        {name: np.array([x[name][n] for x in found]) for name in found[0]} for n in (0, 1)
+    )
+    return PhaseDiagram(points, values, errors, np.array(converged))
+
+
+@torch.no_grad()
+def _measure(
+    energy: Energy, chains: int, sweeps: int, t: float, seed: int, patterns: Any, options: Any
+) -> tuple[dict[str, Estimate], bool]:
+    every = max(1, check_count("sweeps", sweeps, 8) // _RECORDS)
+    run = sample(energy, chains, sweeps, t, seed, record_every=every, progress=False, **options)
+    assert run.trajectory is not None
+    spins = run.trajectory.spins[len(run.trajectory.spins) // 4 :]
+    # Read afresh: a chain tends to keep a reading that was too low.
+    first, second = (
+        torch.stack([as_tensor(energy(x.to(run.spins))) for x in spins]) for _ in range(2)
+    )
+    draws = torch.cat([_overlaps(spins, patterns), first.cpu().double()[..., None]], -1)
+    worst = float(r_hat(draws).nan_to_num(1.0).max())
+    if worst > _LARGEST_R_HAT:
+        message = f"the chains at T = {t:g} disagree (R-hat {worst:.3g}); try more sweeps"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return observables(spins, first, t, patterns, second_energies=second), worst <= _LARGEST_R_HAT
+
+
+def binder_crossing(small: PhaseDiagram, large: PhaseDiagram) -> Estimate:
+    """The temperature at which the Binder cumulants of two sizes cross, which estimates T_c.
+
+    Their difference is fitted by a line, or from five temperatures on by a parabola, so these
+    should lie close around the crossing. The error is statistical: finite sizes add a shift.
+    """
+    t = small.temperatures
+    if len(t) < 2 or not np.array_equal(t, large.temperatures):
+        raise ValueError("the two diagrams must have the same temperatures, at least two")
+    gaps = large.values["binder"] - small.values["binder"]
+    errors = np.hypot(large.errors["binder"], small.errors["binder"]).clip(1e-12)
+    noise = np.random.default_rng(0).standard_normal((len(t), _BOOTSTRAPS)) * errors[:, None]
+    trials = gaps[:, None] + np.pad(noise, ((0, 0), (1, 0)))
+    grid = np.linspace(t.min(), t.max(), 2001)
+    fits = np.polyfit(t - t.mean(), trials, 1 if len(t) < 5 else 2, w=1 / errors)
+    curves = np.polyval(fits, grid[:, None] - t.mean())
+    if curves[0, 0] * curves[-1, 0] > 0:
+        raise ValueError(f"the cumulants do not cross once between T = {t.min():g} and {t.max():g}")
+    crossings = grid[np.abs(curves).argmin(0)]
+    return Estimate(float(crossings[0]), float(crossings[1:].std()))

@@ -1,0 +1,70 @@
+"""Distributions P(σ) ∝ exp(f·σ): independent spins and independent one-hot groups."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spimtorch.kernels.chains import Chains
+from spimtorch.kernels.independent import draw_spins, summed_out
+from spimtorch.kernels.noise import Noise
+
+_TERMS_A_SUM = 2048  # in float32; the partial sums are added in float64
+
+
+class Product:
+    """The family for `size` spins and these groups. Fields are [rows, size], on any device."""
+
+    def __init__(self, size: int, groups: Sequence[Sequence[int]]) -> None:
+        self.groups, width = groups, max(map(len, groups), default=1)
+        padded = [[*group, *[-1] * (width - len(group))] for group in groups]
+        self.members = torch.tensor(padded, dtype=torch.int64).view(-1, width)
+        self.grouped = self.members[self.members >= 0]
+        self.single = torch.ones(size, dtype=torch.bool).index_fill_(0, self.grouped, False)
+
+    def log_normalisers(self, fields: Tensor) -> Tensor:
+        """log Σ_σ exp(f·σ), as float64 [rows] on the CPU."""
+        if not self.groups:
+            return _summed_in_parts(fields)
+        groups = self._scores(fields).logsumexp(-1).cpu().double().sum(-1)
+        off = fields[:, self.grouped].cpu().double().sum(-1)
+        return _summed_in_parts(fields[:, self.single]) + groups - off
+
+    def draw(self, fields: Tensor, seed: int, first: int = 0, out: Tensor | None = None) -> Tensor:
+        """One state for each row; `first` numbers the first row among those of this seed."""
+        noise = Noise(seed, first, 0, fields)
+        spins = draw_spins(fields, Chains(fields, seed, first_chain=first), 0, 0, noise, out)
+        if self.groups:
+            scores, members = self._scores(fields), self.members.to(fields.device)
+            winners = (scores + noise.gumbel(*scores.shape)).argmax(-1)
+            spins[:, self.grouped] = -1
+            spins.scatter_(1, members.T.gather(0, winners), 1)
+        return spins
+
+    def fields_for(self, means: Tensor, margin: float) -> Tensor:
+        """The fields that give these means, once they are kept `margin` away from ±1."""
+        up, down = ((1 + sign * means).clamp(min=margin).log() / 2 for sign in (1, -1))
+        return up - down * self.single.to(means.device)
+
+    def entropies(self, means: Tensor) -> Tensor:
+        """The entropy [rows] of the member with these means."""
+        up, down = (
+            torch.special.entr(((1 + sign * means.cpu()) / 2).clamp(min=0)) for sign in (1, -1)
+        )
+        return (up + down * self.single).sum(-1)
+
+    def _scores(self, fields: Tensor) -> Tensor:
+        members = self.members.to(fields.device)
+        return (2 * fields[:, members]).masked_fill_(members < 0, -torch.inf)
+
+
+def _summed_in_parts(fields: Tensor) -> Tensor:
+    size = fields.shape[1]
+    if size <= _TERMS_A_SUM:
+        return summed_out(fields).cpu().double() if size else torch.zeros(len(fields)).double()
+    missing = -size % _TERMS_A_SUM
+    parts = functional.pad(fields, (0, missing)) if missing else fields
+    sums = summed_out(parts.reshape(len(fields), -1, _TERMS_A_SUM))
+    return sums.cpu().double().sum(-1) - missing * math.log(2)
