@@ -82,11 +82,11 @@ def mixed_signs(size: int) -> BlockModel:
 
 
 def first_order(size: int, negative: bool = False) -> BlockModel:
-    """A magnet in fields of ±1.2, whose ordered modes appear far from the disordered one.
+    """A magnet in alternating fields, whose ordered modes appear far from the disordered one.
 
     At N = 1000 the two phases are about equally likely. `negative` adds a component against the
     fields' own pattern.
     """
-    strengths, columns = [1.703 if negative else 2.475, -1], [[1, 1], [1, -1]]
-    rank = 2 if negative else 1
-    return BlockModel(strengths[:rank], columns[:rank], [1.2, -1.2], [size // 2] * 2)
+    if negative:
+        return BlockModel([2.7674, -0.5], [[1, 1], [1, -1]], [1.6, -1.6], [size // 2] * 2)
+    return BlockModel([2.475], [[1, 1]], [1.2, -1.2], [size // 2] * 2)

@@ -11,6 +11,13 @@ SCRIPTS = {
     "fig3_classification": ["fig3"],
     "fig4_sampling": ["fig5"],
     "classifiers": ["classifiers"],
+    "equilibrium": [
+        "binder",
+        "equilibrium-large",
+        "equilibrium-rates",
+        "equilibrium-trust",
+        "equilibrium",
+    ],
     "likelihood": ["likelihood"],
     "sparsity": ["sparsity"],
     "optics_bench": ["calibration", "optics-speed"],

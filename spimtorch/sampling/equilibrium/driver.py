@@ -23,8 +23,8 @@ from spimtorch.sampling.equilibrium.target import Target
 from spimtorch.sampling.tempering import systematic_draw
 
 METHODS = ("auto", "quadrature", "tempering")
-LARGEST_ERROR, _WANTED_ERROR = 0.1, 0.0125  # of log Z: to be trusted, and to stop early
-_AMPLE_WORK = 2e10  # multiplications in a round, beyond which a trusted result is precise enough
+LARGEST_ERROR, _WANTED_ERROR = 0.1, 0.016  # of log Z: to be trusted, and to stop early
+_AMPLE_WORK = 3e10  # multiplications, some seconds' worth: then a trusted result will do
 _FEWEST_EFFECTIVE = 100
 _SPINS_AT_ONCE = 2e7
 _NEGLIGIBLE_SHARE = 1e-6
@@ -178,8 +178,7 @@ def _temper(target: Target, count: int, bar: tqdm) -> _Outcome:
         if missed and not complete:
             doubt = "cooling misses some of its modes, and they are too many to weigh one by one"
         pool, modes = latest, [x for x in modes if pace == 1 or x.share > _NEGLIGIBLE_SHARE]
-        work = pool.steps * REPLICAS * chains * target.size * (len(target.rows) + 25)
-        if doubt is None and (pool.error <= _WANTED_ERROR or work > _AMPLE_WORK):
+        if doubt is None and (pool.error <= _WANTED_ERROR or target.work > _AMPLE_WORK):
             break
     order = torch.from_numpy(target.generator.permutation(pool.shares.shape[1]))
     chosen = systematic_draw(pool.shares[:, order].flatten(), count, target.generator)

@@ -17,6 +17,7 @@ SWEEPS_A_STEP = 2
 _FEWEST_STEPS = 8
 _CHAINS_A_MODE = 16  # in each replica, at least
 _MODE_PACE = 4
+_STEP_WORK = 5e6  # Python's share of a step, in multiplications
 _EASY_MODE = 0.2  # its own runs agree on its log weight to this
 
 
@@ -88,6 +89,7 @@ def anneal(
         slopes, steps = annealer.move_to(beta, SWEEPS_A_STEP), steps + 1
         annealer.resample(REPLICAS, target.generator)
         show(beta)
+    target.work += steps * (REPLICAS * chains * target.size * (len(target.rows) + 25) + _STEP_WORK)
     spins = annealer.chains.spins.view(REPLICAS, chains, -1)
     log_base = target.product.log_normalisers(base[None].cpu().double()) - math.log(chains)
     log_weights = (annealer.log_weights + log_base).view(REPLICAS, -1)
@@ -128,7 +130,8 @@ def with_modes(
         masses = (masses - masses.max()).exp().nan_to_num()
         means, errors = masses.mean(1), masses.std(1) / math.sqrt(REPLICAS)
         excess, noise = float(means[0] - means[1]), float(errors.norm())
-        sharper = errors[1] * means[0] > 2 * errors[0] * means[1] and own.error < _EASY_MODE
+        own_error, broad_error = errors / means
+        sharper = own_error < _EASY_MODE and not broad_error < 2 * own_error
         if excess > 3 * noise or (sharper and excess > -3 * noise):
             weights[0].masked_fill_(theirs.isfinite(), -torch.inf)
             pools.append(own)

@@ -20,7 +20,7 @@ _NEGLIGIBLE_ENERGY = 1e-7
 class Target:
     """P(σ) ∝ exp(1/2 Σ_k s_k (x_k·σ)² + b·σ) over the free spins, with orthogonal x and s = ±1.
 
-    It also holds what every stage shares: the generator and the deadline.
+    It also holds what every stage shares: the generator, the deadline and the work done.
 
     Attributes:
         h: that model, in at least float32, on the device of the given one.
@@ -40,6 +40,7 @@ class Target:
         time_limit: float | None,
     ) -> None:
         self.deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        self.work = 0.0
         self.generator = np.random.default_rng(seed)
         sampler = Sampler(one_hot=one_hot, backend=backend)
         self.held = _held_spins(given, clamp, sampler)
