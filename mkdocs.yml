@@ -36,6 +36,7 @@ nav:
   - Models and samples:
       - model.md
       - sampling.md
+      - equilibrium.md
   - Learning:
       - training.md
       - data.md

@@ -1,4 +1,4 @@
-"""Models whose spins fall into a few blocks of equal columns, so that Z is a sum over the blocks."""
+"""Models whose spins fall into a few blocks of equal columns, so that Z is a small sum."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ class BlockModel:
         )
 
     def slices(self, temperature: float = 1.0):
-        """For each sum of the first block: all block sums [states, blocks], and their log weights."""
+        """All block sums [states, blocks] and their log weights, a part at a time."""
         sums = [np.arange(-n, n + 1, 2) for n in self.sizes]
         ways = [
             gammaln(n + 1) - gammaln(np.arange(n + 1) + 1) - gammaln(np.arange(n, -1, -1) + 1)

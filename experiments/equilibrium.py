@@ -224,8 +224,8 @@ def trust(experiment: Experiment) -> None:
 def critical_temperature(experiment: Experiment) -> None:
     """Sizes N and 4N cross at T_c - c / N, so two crossings give T_c."""
     ways = {
-        "numerical": ((64, 256, 1024), 0.03, 400_000),
-        "`paper` optics": ((8, 32, 128), 0.1, 500),
+        "numerical": ((64, 256, 1024), 0.03, 100_000),
+        "`paper` optics": ((8, 32, 128), 0.1, 1500),
     }
     canvas, panels = figure(9, 3.4, 1, 2)
     rows = []

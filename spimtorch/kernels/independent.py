@@ -16,21 +16,33 @@ from spimtorch.kernels.noise import Noise
 from spimtorch.models.restricted import log_2cosh
 
 
-def draw_spins(
-    fields: Tensor, chains: Chains, step: int, layer: int, noise: Noise, out: Tensor | None = None
-) -> Tensor:
+def draw_spins(fields: Tensor, chains: Chains, step: int, layer: int, noise: Noise) -> Tensor:
     """Spins [chains, M] with P(+1) = sigmoid(2 · field).
 
     The CPU's draws follow from the chains' seed, `step` and `layer`; others come from `noise`.
     """
     if not fields.is_cpu or fields.dtype not in (torch.float32, torch.float64):
         up = 2 * fields > noise.flip_thresholds("heat_bath", *fields.shape)
-        return torch.sub(2 * up.to(fields.dtype), 1, out=out)
-    spins = fields.new_empty(fields.shape) if out is None else out
+        return 2 * up.to(fields.dtype) - 1
+    spins = fields.new_empty(fields.shape)
     keys = np.uint64(chains.seed), chains.first_chain, step, layer
     task = partial(independent.draw_rows, _array(fields), spins.numpy(), *keys)
     over_tiles(task, len(fields), 2 * fields.shape[1])
     return spins
+
+
+def draw_mixtures(
+    mixtures: Tensor, rows: Tensor, probes: Tensor, seed: int
+) -> tuple[Tensor, Tensor]:
+    """On the CPU, spins [count, M] in the fields mixtures @ rows, and spins @ probes.T."""
+    arrays = [_array(x) for x in (mixtures, rows, probes)]
+    # numpy asks for huge pages, whose first use costs far less than that of torch's.
+    spins, products = (np.empty((len(mixtures), n), arrays[1].dtype) for n in probes.shape[::-1])
+    task = partial(
+        independent.draw_mixtures, *arrays[:2], spins, arrays[2], products, np.uint64(seed)
+    )
+    over_tiles(task, len(spins), 2 * rows.shape[1])
+    return torch.from_numpy(spins), torch.from_numpy(products)
 
 
 def summed_out(fields: Tensor, shifts: Tensor | None = None) -> Tensor:

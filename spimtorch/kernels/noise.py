@@ -4,6 +4,8 @@ They come from numpy's counter-based Philox generator on the host, so they are t
 device and need no state but (seed, first chain, sweep).
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,9 +20,14 @@ class Noise:
     def __init__(
         self, seed: int, first_chain: int, step: int, like: Tensor, purpose: int = _SWEEPS
     ) -> None:
-        counter = np.array([0, purpose, first_chain, step], np.uint64)
-        self.generator = np.random.Generator(np.random.Philox(key=seed, counter=counter))
+        self._key, self._counter = seed, (0, purpose, first_chain, step)
         self.device, self.dtype = like.device, like.dtype
+
+    @cached_property
+    def generator(self) -> np.random.Generator:
+        """Made on first use, since that takes as long as thousands of draws."""
+        counter = np.array(self._counter, np.uint64)
+        return np.random.Generator(np.random.Philox(key=self._key, counter=counter))
 
     @classmethod
     def for_initial_states(cls, seed: int, first_chain: int, like: Tensor) -> "Noise":

@@ -66,9 +66,10 @@ def _uncentred(model: nn.Module, name: str, size: int) -> tuple[Tensor, Tensor]:
 class _VisibleForm(ClosedForm):
     def __init__(self, machine: Machine, sampler: Sampler, sweeps: int) -> None:
         super().__init__(machine, sampler, sweeps)
-        self.h: Any = machine.model
-        bias, self.mean = _uncentred(self.h, "bias", machine.layout.visible)
-        self.parameters: list[Tensor] = [self.h.weights, self.h.amplitudes, bias]
+        h: Any = machine.model
+        self.h = h
+        bias, self.mean = _uncentred(h, "bias", machine.layout.visible)
+        self.parameters: list[Tensor] = [h.weights, h.amplitudes, bias]
         self.kernels: dict[tuple[int, int], ContrastKernel] = {}
 
     def suits(self, batch: Tensor, chains: Chains) -> bool:

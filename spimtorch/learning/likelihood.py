@@ -152,7 +152,7 @@ def settled_likelihood(
     )
     if not met:
         warnings.warn(
-            f"the forward and reverse log-likelihoods, {forward.value:.2f} and {reverse.value:.2f}, "
+            f"the two log-likelihoods, {forward.value:.2f} and {reverse.value:.2f}, "
             f"have not met after {steps:,} steps of annealing, so neither can be cited. Allow more "
             "steps or time, or train with objective=pcd, whose models mix better",
             ConvergenceWarning,

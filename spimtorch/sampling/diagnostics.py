@@ -53,7 +53,7 @@ def effective_sample_size(draws: Tensor) -> Tensor:
 
 @torch.no_grad()
 def disagreement(h: MulticomponentHamiltonian, spins: Tensor, kinds: Tensor) -> float | None:
-    """The worst R-hat of the projections of spins [records, chains, N], if chance cannot explain it.
+    """The worst R-hat of the projections of spins [records, chains, N], if it is beyond chance.
 
     Energies would not do: mirror-image modes share them.
 

@@ -32,10 +32,10 @@ class Product:
         off = fields[:, self.grouped].cpu().double().sum(-1)
         return _summed_in_parts(fields[:, self.single]) + groups - off
 
-    def draw(self, fields: Tensor, seed: int, first: int = 0, out: Tensor | None = None) -> Tensor:
+    def draw(self, fields: Tensor, seed: int, first: int = 0) -> Tensor:
         """One state for each row; `first` numbers the first row among those of this seed."""
         noise = Noise(seed, first, 0, fields)
-        spins = draw_spins(fields, Chains(fields, seed, first_chain=first), 0, 0, noise, out)
+        spins = draw_spins(fields, Chains(fields, seed, first_chain=first), 0, 0, noise)
         if self.groups:
             scores, members = self._scores(fields), self.members.to(fields.device)
             winners = (scores + noise.gumbel(*scores.shape)).argmax(-1)

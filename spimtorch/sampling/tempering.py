@@ -84,7 +84,7 @@ def exchange(
 
 
 def exchange_chains(chains: Chains, ladder: np.ndarray, energies: Tensor) -> tuple[Chains, float]:
-    """`exchange` for many ladders, chain c being on rung c mod len(ladder); and the share swapped."""
+    """`exchange` for many ladders, chain c on rung c mod len(ladder); and the share swapped."""
     count, rungs = len(chains.spins), len(ladder)
     generator = np.random.default_rng([chains.seed, chains.first_chain, chains.step])
     holders, values = np.arange(count).reshape(-1, rungs), energies.cpu().double().numpy()

@@ -23,7 +23,7 @@ from spimtorch.kernels.cpu.low_rank import (
     packed_order,
     packed_scales,
 )
-from spimtorch.kernels.cpu.simd import LANES, full, lane_bits, load, store, sum_lanes
+from spimtorch.kernels.cpu.simd import LANES, dot, full, lane_bits, load, store, sum_lanes
 from spimtorch.kernels.cpu.tiles import aligned_zeros, transpose_tiles
 from spimtorch.kernels.moves import Moves
 from spimtorch.models import MulticomponentHamiltonian
@@ -75,17 +75,6 @@ class ContrastKernel:
         return loss, [torch.from_numpy(x) for x in gradients], chains
 
 
-@inline
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    sums, whole = full(0, left), len(left) // LANES
-    for v in range(whole):
-        sums = sums + load(left, v) * load(right, v)
-    total = sum_lanes(sums)
-    for i in range(whole * LANES, len(left)):
-        total += left[i] * right[i]
-    return total
-
-
 @kernel
 def _repacked(
     model: PackedModel,
@@ -100,7 +89,7 @@ def _repacked(
     fields[:] = bias
     for k in range(len(weights)):
         row = amplitudes[k]
-        centres[k] = _dot(row, mean)
+        centres[k] = dot(row, mean)
         pull = weights[k] * centres[k]
         for i in range(len(row)):
             fields[i] -= pull * row[i]
@@ -162,7 +151,7 @@ def _contrast(
         by_weights[k], totals[k] = sum_lanes(squares) / 2, sum_lanes(sums) * weights[k]
     by_amplitudes, by_bias = np.empty_like(amplitudes), np.empty_like(bias)
     _sum_over_rows(codes, mean, shares, pulls, totals, by_amplitudes, by_bias)
-    return _dot(by_weights, weights) + _dot(by_bias, bias), by_weights, by_amplitudes, by_bias
+    return dot(by_weights, weights) + dot(by_bias, bias), by_weights, by_amplitudes, by_bias
 
 
 @inline
@@ -203,7 +192,7 @@ def _project_batch(
                 store(sums, rows[n] * vectors + v, load(sums, rows[n] * vectors + v) + change)
     scales = packed_scales(weights)
     for place, k in enumerate(packed_order(weights)):
-        start = _dot(amplitudes[k], usual)
+        start = dot(amplitudes[k], usual)
         for tile in range(len(codes)):
             for lane in range(LANES):
                 projections[tile, place, lane] = scales[k] * (start + sums[tile * LANES + lane, k])

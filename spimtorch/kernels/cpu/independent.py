@@ -1,6 +1,6 @@
 """Spins that are independent given their fields: drawing them, and summing them out.
 
-The lanes run along a row here. Rows are float32, and padded by the caller to whole vectors.
+The lanes run along a row here. For the sums, rows are float32 and padded to whole vectors.
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ from spimtorch.kernels.cpu.rng import flip_threshold, log_ratio, next_bits, phil
 from spimtorch.kernels.cpu.simd import (
     LANES,
     convert,
+    dot,
     full,
     lane_numbers,
     load,
@@ -37,21 +38,72 @@ def draw_rows(
     last_row: int,
 ) -> None:
     """Fill rows of `spins` with +1 at probability sigmoid(2 · field), else -1. No padding."""
-    size, lanes = fields.shape[1], lane_numbers()
-    whole, tail = size // LANES, np.zeros(LANES, fields.dtype)
+    tail = np.zeros(LANES, fields.dtype)
     for row in range(first_row, last_row):
-        # A sweep's streams have 0 as their last word, so these are apart from them.
-        last_word = lanes + LANES * (1 + layer)
-        counter = full(first_chain + row, lanes), full(step, lanes), full(step >> 32, lanes)
-        stream = philox((*counter, last_word), seed)
-        for v in range(whole):
-            bits, stream = next_bits(stream)
-            store(spins[row], v, _spins(load(fields[row], v), bits))
-        for i in range(whole * LANES, size):
-            tail[i - whole * LANES] = fields[row, i]
-        store(tail, 0, _spins(load(tail, 0), next_bits(stream)[0]))
-        for i in range(whole * LANES, size):
-            spins[row, i] = tail[i - whole * LANES]
+        _draw_row(fields[row], spins[row], tail, seed, first_chain + row, step, layer)
+
+
+@kernel
+def draw_mixtures(
+    mixtures: np.ndarray,
+    rows: np.ndarray,
+    spins: np.ndarray,
+    probes: np.ndarray,
+    products: np.ndarray,
+    seed: np.uint64,
+    first_row: int,
+    last_row: int,
+) -> None:
+    """`draw_rows` for the fields mixtures @ rows, and products = spins @ probes.T. No padding.
+
+    For a few rows this beats two matrix products, since a state never leaves the cache.
+    """
+    fields, tail = np.empty(rows.shape[1], rows.dtype), np.zeros(LANES, rows.dtype)
+    for n in range(first_row, last_row):
+        fields[:] = 0
+        for k in range(len(rows)):
+            factor, row = mixtures[n, k], rows[k]
+            for i in range(len(fields)):
+                fields[i] += factor * row[i]
+        _draw_row(fields, spins[n], tail, seed, n, 0, 0)
+        for k in range(len(probes)):
+            products[n, k] = dot(probes[k], spins[n])
+
+
+@inline
+def _draw_row(
+    fields: np.ndarray,
+    spins: np.ndarray,
+    tail: np.ndarray,
+    seed: np.uint64,
+    chain: int,
+    step: int,
+    layer: int,
+) -> None:
+    lanes, whole = lane_numbers(), len(fields) // LANES
+    # A sweep's streams have 0 as their last word, so these are apart from them.
+    counter = full(chain, lanes), full(step, lanes), full(step >> 32, lanes)
+    stream = philox((*counter, lanes + LANES * (1 + layer)), seed)
+    stream = _draw_vectors(fields, spins, whole, stream)
+    for i in range(whole * LANES, len(fields)):
+        tail[i - whole * LANES] = fields[i]
+    store(tail, 0, _spins(load(tail, 0), next_bits(stream)[0]))
+    for i in range(whole * LANES, len(fields)):
+        spins[i] = tail[i - whole * LANES]
+
+
+@inline
+def _draw_vectors(fields: np.ndarray, spins: np.ndarray, count: int, stream: Any) -> Any:
+    for v in range(0, count - 1, 2):  # two at a time: one logarithm alone waits on its own latency
+        first, stream = next_bits(stream)
+        second, stream = next_bits(stream)
+        pair = _spins(load(fields, v), first), _spins(load(fields, v + 1), second)
+        store(spins, v, pair[0])
+        store(spins, v + 1, pair[1])
+    if count % 2:
+        bits, stream = next_bits(stream)
+        store(spins, count - 1, _spins(load(fields, count - 1), bits))
+    return stream
 
 
 @inline

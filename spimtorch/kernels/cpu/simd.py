@@ -323,3 +323,15 @@ def add_inner(typing: Any, vector: Any, array: Any, start: Any, block: Any) -> A
         return total
 
     return vector(vector, array, types.intp, block), emit
+
+
+@inline
+def dot(left: Any, right: Any) -> float:
+    """The inner product of two contiguous arrays of any length."""
+    sums, whole = full(0, left), len(left) // LANES
+    for v in range(whole):
+        sums = sums + load(left, v) * load(right, v)
+    total = sum_lanes(sums)
+    for i in range(whole * LANES, len(left)):
+        total += left[i] * right[i]
+    return total

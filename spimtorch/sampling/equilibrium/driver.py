@@ -17,7 +17,7 @@ from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.precision import without_autocast
 from spimtorch.sampling.diagnostics import ConvergenceWarning
 from spimtorch.sampling.equilibrium.modes import find_modes, mix_by_jumps
-from spimtorch.sampling.equilibrium.quadrature import quadrature
+from spimtorch.sampling.equilibrium.quadrature import Lattice, quadrature
 from spimtorch.sampling.equilibrium.replicas import REPLICAS, Pool, anneal, with_modes, with_squares
 from spimtorch.sampling.equilibrium.target import Target
 from spimtorch.sampling.tempering import systematic_draw
@@ -96,15 +96,7 @@ def equilibrate(
     target = Target(h, float(temperature), clamp, one_hot, backend, check_seed(seed), time_limit)
     lattice = quadrature(target) if target.size and method != "tempering" else None
     if lattice is not None or not target.size:
-        spins, energies = _empty(count, target), h.weights.new_empty(count)
-        for rows in lattice.draw(target, spins) if lattice else [slice(None)]:
-            energies[rows] = h(target.whole(spins[rows]), validate=False)
-        log_z, error = (lattice.log_partition, lattice.error) if lattice else (0.0, 0.0)
-        spins = target.whole(spins).to(h.weights.dtype)
-        error += _ROUNDING**2 * abs(target.log_factor)
-        return Equilibrium(
-            spins, energies, log_z + target.log_factor, error, True, count, "quadrature"
-        )
+        return _from_lattice(h, target, lattice, count)
     if method == "quadrature":
         raise ValueError(
             "method='quadrature' needs a few components, all positive, and time for their lattice"
@@ -148,11 +140,30 @@ def _check(h: object, temperature: float, time_limit: float | None, method: str)
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
 
 
-def _empty(count: int, target: Target) -> Tensor:
-    if not target.like.is_cpu:
-        return target.like.new_empty(count, target.size)
-    # numpy asks for huge pages, whose first use costs far less than that of torch's.
-    return torch.from_numpy(np.empty((count, target.size), target.like.numpy().dtype))
+def _from_lattice(
+    h: MulticomponentHamiltonian, target: Target, lattice: Lattice | None, count: int
+) -> Equilibrium:
+    """There is no lattice if every spin is clamped."""
+    probes = h.amplitudes if h.bias is None else torch.cat([h.amplitudes, h.bias[None]])
+    probes, log_z = probes.to(target.like), target.log_factor
+    spins, products = (
+        probes.new_empty(count, 0),
+        target.held.to(probes.dtype).to(probes.device) @ probes.T,
+    )
+    error = _ROUNDING**2 * abs(log_z)
+    if lattice is not None:
+        spins, drawn = lattice.draw(target, probes[:, target.free], count)
+        products, log_z, error = (
+            products + drawn,
+            log_z + lattice.log_partition,
+            error + lattice.error,
+        )
+    products = products.expand(count, -1)
+    squares = products[:, : h.rank].square() @ h.weights.to(products)
+    energies = (h.offset - squares / 2 - products[:, h.rank :].sum(1)).to(h.weights.dtype)
+    return Equilibrium(
+        target.whole(spins).to(energies), energies, log_z, error, True, count, "quadrature"
+    )
 
 
 def _temper(target: Target, count: int, bar: tqdm) -> _Outcome:

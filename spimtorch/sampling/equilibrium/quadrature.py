@@ -10,7 +10,6 @@ within 2 exp(-2π² / a²) a dimension, so drawing z from the lattice, then σ, 
 
 import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +17,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
+from spimtorch.kernels.independent import draw_mixtures
 from spimtorch.models.restricted import log_2cosh
 from spimtorch.sampling.equilibrium.target import Target
 
@@ -40,18 +40,20 @@ class Lattice:
     log_partition: float
     error: float
 
-    def draw(self, target: Target, spins: Tensor) -> Iterator[slice]:
-        """Fill `spins` [count, free], and yield each run of rows while it is still in the cache."""
-        h, seed = target.h, target.new_seed()
-        chosen = target.generator.choice(len(self.shares), len(spins), p=self.shares)
-        z = torch.from_numpy(self.points[chosen]).to(spins.dtype).to(spins.device)
-        z, rows = _with_ones(z), torch.cat([h.amplitudes, target.bias.to(spins)[None]])
-        fields = spins.new_empty(_rows_at_once(spins), target.size)
-        for start in range(0, len(spins), len(fields)):
-            part = slice(start, start + len(fields))
-            here = torch.mm(z[part], rows, out=fields[: len(z[part])])
-            target.product.draw(here, seed, start, spins[part])
-            yield part
+    def draw(self, target: Target, probes: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Independent states [count, free], and their products with `probes` [P, free]."""
+        like, seed = target.like, target.new_seed()
+        chosen = target.generator.choice(len(self.shares), count, p=self.shares)
+        z = _with_ones(torch.from_numpy(self.points[chosen]).to(like.dtype).to(like.device))
+        rows = torch.cat([target.rows, target.bias[None]]).to(like.dtype).to(like.device)
+        if like.is_cpu and not target.product.groups:
+            return draw_mixtures(z, rows, probes, seed)
+        spins, step = like.new_empty(count, target.size), _rows_at_once(rows)
+        for start in range(0, count, step):
+            spins[start : start + step] = target.product.draw(
+                z[start : start + step] @ rows, seed, start
+            )
+        return spins, spins @ probes.T
 
 
 def quadrature(target: Target) -> Lattice | None:
@@ -119,7 +121,7 @@ class _Density:
 
     def __call__(self, points: np.ndarray) -> np.ndarray | None:
         """None once the time is up."""
-        z, sums = _with_ones(torch.from_numpy(points).to(self.rows.dtype)), []
+        z, sums = _with_ones(torch.from_numpy(points).to(self.rows.dtype)), list[Tensor]()
         for part in z.to(self.rows.device).split(_rows_at_once(self.rows)):
             if sums and self.target.out_of_time():
                 return None
