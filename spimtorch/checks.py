@@ -16,6 +16,8 @@ def as_tensor(value: Any, **options: Any) -> Tensor:
     if not isinstance(value, Tensor) and hasattr(value, "__array__"):
         array = np.asarray(value)
         value = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+        if min(value.strides, default=0) < 0:  # an axis of length 1 may be reversed, yet contiguous
+            value = value.copy()
     return torch.as_tensor(value, **options)
 
 

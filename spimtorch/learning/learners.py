@@ -327,6 +327,7 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             super().on_train_epoch_start()
 
     def on_train_end(self) -> None:
+        super().on_train_end()
         if self.swap_rate < _FEWEST_SWAPS:
             warnings.warn(
                 f"only {self.swap_rate:.1%} of the exchanges were accepted, so tempering did "

@@ -60,12 +60,14 @@ def disagreement(h: MulticomponentHamiltonian, spins: Tensor, kinds: Tensor) -> 
     Args:
         kinds: [chains]; only chains of one kind, such as one clamp, should agree.
     """
+    if len(spins) < 8:
+        return None
     sizes, parts = kinds.bincount(), []
     projections = torch.stack([h.projections(x, validate=False).cpu().double() for x in spins])
     for kind in (sizes > 1).nonzero()[:, 0]:
         alike = projections[:, kinds == kind]
         parts.append(alike - alike.mean((0, 1)))
-    if not parts or len(spins) < 8:
+    if not parts:
         return None
     draws = torch.cat(parts, 1)
     draws = draws[..., draws.std((0, 1)) > 1e-5 * projections.abs().amax((0, 1))]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 from tqdm import tqdm
 
@@ -179,20 +180,22 @@ def _measure(
 def binder_crossing(small: PhaseDiagram, large: PhaseDiagram) -> Estimate:
     """The temperature at which the Binder cumulants of two sizes cross, which estimates T_c.
 
-    Their difference is fitted by a line, or from five temperatures on by a parabola, so these
-    should lie close around the crossing. The error is statistical: finite sizes add a shift.
+    Their difference is interpolated by a spline, so the temperatures should lie close enough
+    around the crossing to resolve it. The error is statistical: finite sizes add a shift.
     """
-    t = small.temperatures
-    if len(t) < 2 or not np.array_equal(t, large.temperatures):
+    t, order = np.unique(small.temperatures, return_index=True)
+    if len(t) < 2 or not np.array_equal(small.temperatures, large.temperatures):
         raise ValueError("the two diagrams must have the same temperatures, at least two")
-    gaps = large.values["binder"] - small.values["binder"]
-    errors = np.hypot(large.errors["binder"], small.errors["binder"]).clip(1e-12)
+    gaps = (large.values["binder"] - small.values["binder"])[order]
+    errors = np.hypot(large.errors["binder"], small.errors["binder"])[order]
     noise = np.random.default_rng(0).standard_normal((len(t), _BOOTSTRAPS)) * errors[:, None]
-    trials = gaps[:, None] + np.pad(noise, ((0, 0), (1, 0)))
-    grid = np.linspace(t.min(), t.max(), 2001)
-    fits = np.polyfit(t - t.mean(), trials, 1 if len(t) < 5 else 2, w=1 / errors)
-    curves = np.polyval(fits, grid[:, None] - t.mean())
-    if curves[0, 0] * curves[-1, 0] > 0:
-        raise ValueError(f"the cumulants do not cross once between T = {t.min():g} and {t.max():g}")
-    crossings = grid[np.abs(curves).argmin(0)]
-    return Estimate(float(crossings[0]), float(crossings[1:].std()))
+    grid = np.linspace(t[0], t[-1], 4001)
+    curves = CubicSpline(t, gaps[:, None] + np.pad(noise, ((0, 0), (1, 0))))(grid)
+    # The area under the difference peaks at the crossing; those of noise alone add little to it.
+    places = curves.cumsum(0).argmax(0)
+    if not 0 < places[0] < len(grid) - 1 or not (gaps > 2 * errors).any():
+        raise ValueError(
+            f"the cumulants do not cross between T = {t[0]:g} and {t[-1]:g}: the larger size, "
+            "given second, must be clearly above the smaller at a low T, and below it at a high T"
+        )
+    return Estimate(float(grid[places[0]]), float(grid[places[1:]].std()))

@@ -6,13 +6,20 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import brentq
 
 import spimtorch
 from experiments.block_models import BlockModel, curie_weiss, four_patterns
 from experiments.equilibrium import deviations, multimodal_models
 from spimtorch import MulticomponentHamiltonian, equilibrate
 from spimtorch.optics import optical_layer
-from spimtorch.sampling import ConvergenceWarning, binder_crossing, observables, phase_diagram
+from spimtorch.sampling import (
+    ConvergenceWarning,
+    PhaseDiagram,
+    binder_crossing,
+    observables,
+    phase_diagram,
+)
 from spimtorch.sampling.equilibrium import driver, modes
 from spimtorch.sampling.equilibrium.target import Target
 from tests.helpers import SIGNIFICANCE, all_states, dense_energies, gibbs_p_value, random_model
@@ -219,6 +226,18 @@ def test_two_readings_keep_the_noise_out_of_the_heat_capacity():
     first, second = drawn.energies + 2 * torch.randn(2, 20_000, generator=generator)
     value, error = observables(drawn.spins, first, 1.0, second_energies=second)["heat_capacity"]
     assert abs(value - exact_observables(30, 1.0)["heat_capacity"]) < 4 * error < 2**2 / 30 / 2
+
+
+def test_the_crossing_of_exact_cumulants_is_found_on_a_coarse_grid():
+    def cumulants(size, temperatures):
+        values = np.array([exact_observables(size, t)["binder"] for t in temperatures])
+        return PhaseDiagram(temperatures, {"binder": values}, {"binder": 0 * values}, None)
+
+    def gap(t):
+        return exact_observables(128, t)["binder"] - exact_observables(32, t)["binder"]
+
+    found = binder_crossing(*(cumulants(n, np.linspace(1.07, 0.83, 5)) for n in (32, 128)))
+    assert found.value == pytest.approx(brentq(gap, 0.9, 1.1), abs=0.002)
 
 
 def test_the_binder_crossing_finds_the_critical_temperature():
