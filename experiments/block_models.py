@@ -35,6 +35,9 @@ class BlockModel:
             gammaln(n + 1) - gammaln(np.arange(n + 1) + 1) - gammaln(np.arange(n, -1, -1) + 1)
             for n in self.sizes
         ]
+        if len(sums) > 3:
+            kept = self._worth_summing(sums, ways, temperature)
+            sums, ways = ([x[k] for x, k in zip(y, kept, strict=True)] for y in (sums, ways))
         split = int(len(sums) > 2)
         rest, counts = (
             np.stack(np.meshgrid(*x[split:], indexing="ij"), -1).reshape(-1, len(x) - split)
@@ -47,6 +50,18 @@ class BlockModel:
                 states @ np.array(self.columns, float).T
             ) ** 2 @ weights / 2 + states @ self.fields
             yield states, counts + count + gains / temperature
+
+    def _worth_summing(self, sums: list, ways: list, temperature: float) -> list:
+        """For each block, the sums that some state within e⁻³⁰ of the heaviest one could have."""
+        columns, fields = np.array(self.columns, float), np.array(self.fields) / temperature
+        couplings = columns.T * self.strengths @ columns / sum(self.sizes) / temperature
+        bounds = [  # from |m m'| ≤ (m² + m'²) / 2
+            w + np.abs(row).sum() * m**2 / 2 + b * m
+            for m, w, row, b in zip(sums, ways, couplings, fields, strict=True)
+        ]
+        peaks = np.array([m[x.argmax()] for m, x in zip(sums, bounds, strict=True)])
+        slack = (np.abs(couplings).sum(1) @ peaks**2 - peaks @ couplings @ peaks) / 2
+        return [x >= x.max() - slack - 30 for x in bounds]
 
     @cached_property
     def log_partition(self) -> float:

@@ -59,7 +59,7 @@ def race(
     """Spin updates a second on one thread: ours, the peer's, and the limit of 4K flops each."""
     size, rounds = h.num_spins, 1 if experiment.quick else 12
     sweeps, peer_sweeps = (
-        sweeps_for(experiment, size, h.rank),
+        sweeps_for(experiment, size, h.rank) * (32 if chains == 1 else 1),
         2 if experiment.quick else round(1.2e8 / size**2 / temperature),
     )
     bqm = dimod.BinaryQuadraticModel(
