@@ -2,20 +2,22 @@ defaults:
   - data: mnist_sample
   - model: visible
   - sampler: heat_bath
-  - objective: cd
+  - objective: auto
   - optimizer: adam
   - trainer: cpu
   - optics: null
   - _self_
-  - experiment: classify
+  - experiment: adaptive
 
 seed: 0
+adaptive: false # whether auto follows from the data, or is the value that its comment gives
 threads: null # of the CPU, over all processes; null takes one, or more for a large model
 readout: null # with optics: linear, pairs or energy; null is linear, or that of a resumed run
 
 early_stopping:
-  monitor: null # pseudo_likelihood or accuracy; null is accuracy if the labels are in the loss
-  patience: 5 # validations without a new best; null never stops early
+  monitor: null # pseudo_likelihood or accuracy; null is the objective in an adaptive run,
+  # and otherwise accuracy if the labels are in the loss
+  patience: auto # 5; validations without a new best; null leaves the end to the trainer
 
 hydra:
   # To the microsecond, so that runs started together get separate folders.

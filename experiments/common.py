@@ -70,7 +70,7 @@ class Experiment:
         )
 
     def config(self, *overrides: str) -> Any:
-        """A training config on all of MNIST, or a brief one on the subset."""
+        """A config on all of MNIST, or a brief one on the subset; by default, of `classify`."""
         from spimtorch.training import load_config
 
         data = ["data=mnist", f"data.root='{self.data_root}'"]
@@ -79,7 +79,12 @@ class Experiment:
             "trainer.check_val_every_n_epoch=1",
             "+trainer.limit_train_batches=5",
         ]
-        return load_config([*overrides, *self.overrides, *(brief if self.quick else data)])
+        words = (
+            [*overrides, *self.overrides, *brief]
+            if self.quick
+            else [*data, *overrides, *self.overrides]
+        )
+        return load_config(["experiment=classify", *words])
 
     def train(self, name: str, *overrides: str) -> tuple[dict[str, Any], Path]:
         """The metrics and the folder of a run. A finished run is kept, and a broken one resumed."""

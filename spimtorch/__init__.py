@@ -8,9 +8,10 @@ from spimtorch.lazy import lazy_attributes
 
 __version__ = "0.1.0"
 # SpimSampler is public too, but listing it would make `import *` need dimod.
-__all__ = ["MulticomponentHamiltonian", "equilibrate", "load", "sample", "save", "solve"]
+__all__ = ["MulticomponentHamiltonian", "equilibrate", "fit", "load", "sample", "save", "solve"]
 
 if TYPE_CHECKING:
+    from spimtorch.learning import fit
     from spimtorch.models import MulticomponentHamiltonian, load, save
     from spimtorch.sampling import equilibrate, sample
     from spimtorch.search import solve
@@ -23,6 +24,7 @@ __getattr__ = lazy_attributes(
     __name__,
     {
         "MulticomponentHamiltonian": "models",
+        "fit": "learning",
         "load": "models",
         "save": "models",
         "sample": "sampling",

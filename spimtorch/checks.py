@@ -75,6 +75,12 @@ def check_spins(spins: Tensor, num_spins: int, name: str = "spins") -> None:
         raise ValueError(f"{name} must be -1 or +1, got {first}{hint}")
 
 
+def check_rows(spins: Tensor, num_spins: int, name: str = "spins") -> None:
+    """`check_spins` for data, in which 0 marks a missing cell unless no spin is -1."""
+    gaps = isinstance(spins, Tensor) and spins.dtype.is_signed and bool((spins < 0).any())
+    check_spins(spins.where(spins != 0, 1) if gaps else spins, num_spins, name)
+
+
 def check_device(name: str | torch.device) -> torch.device:
     """The device of this name, if torch finds it on this machine."""
     present = [str(device) for device in present_devices()]

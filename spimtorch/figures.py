@@ -3,7 +3,9 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from torch import Tensor
@@ -18,6 +20,18 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure in the format that the suffix names; PNG without one."""
     with atomic_write(path) as stream:
         figure.savefig(stream, format=Path(path).suffix[1:] or "png", dpi=110)
+
+
+def pixels_of(figure: Figure) -> np.ndarray:
+    """The figure as bytes [height, width, 3]."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
 
 
 def tile(rows: Tensor, shape: tuple[int, ...], columns: int = 10) -> Tensor:

@@ -15,7 +15,13 @@ ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 SIGNIFICANCE = 1e-4
 # A few seconds of training: 7 × 7 digits and a small rank.
-TINY = ["data.size=7", "model.rank=6", "data.batch_size=500", "trainer.max_epochs=2"]
+TINY = [
+    "experiment=classify",
+    "data.size=7",
+    "model.rank=6",
+    "data.batch_size=500",
+    "trainer.max_epochs=2",
+]
 ONE_SLURM_TASK = {"SLURM_NTASKS": "1", "SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job"}
 ONE_SLURM_TASK |= dict.fromkeys(["SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"], "0")
 DARK = {"defaults": ["paper"], "camera": {"read_noise_e": 1e7}}

@@ -1,5 +1,5 @@
 name: mnist_sample # 7,000 training and 1,500 test images that ship with the package
-batch_size: 100 # over all devices
+batch_size: auto # 100; over all devices
 validation_fraction: 0.1 # of the training rows
 shift: 0 # move each training image by up to this many pixels
 labels: true # append the ten label spins

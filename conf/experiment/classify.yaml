@@ -1,2 +1,2 @@
 # @package _global_
-# The groups' own defaults: a fully visible model of pixels and label, trained generatively by CD-1.
+# The fixed values of auto: a fully visible model of pixels and label, trained generatively by CD-1.

@@ -6,4 +6,3 @@ hidden: 256
 amplitude_std: 0.02
 hidden_std: null # of the hidden spins' initial amplitudes; null is amplitude_std
 label_std: null # of the label spins' initial amplitudes; null is amplitude_std
-hidden_bias: 0.0 # initial; below zero, few hidden spins start switched on

@@ -1,7 +1,8 @@
 name: adam
-lr_weights: 1.0e-2 # λ
-lr_amplitudes: 2.0e-3 # ξ
-lr_bias: 1.0e-3
+lr_weights: auto # 1e-2; of λ
+lr_amplitudes: auto # 2e-3; of ξ
+lr_bias: auto # 1e-3
+momentum: auto # 0.9
 l2_weights: 0.0
 l2_amplitudes: 0.0
-half_life_steps: 1200 # of the rates; null keeps them constant
+half_life_steps: auto # 1200; of the rates; null keeps them constant

@@ -1,6 +1,6 @@
-rule: heat_bath # hidden spins always use block Gibbs sampling
-sweeps: 1 # a training step: the k of CD-k
-chains: 100 # for PCD, over all devices
+rule: heat_bath # a restricted machine always uses block Gibbs sampling
+sweeps: auto # 1; in a training step: the k of CD-k
+chains: auto # 100; for PCD, over all devices
 rungs: 1 # for PCD; above 1, each chain exchanges states with rungs - 1 hotter ones
 hottest: 2.0 # the temperature of the top rung
 backend: auto

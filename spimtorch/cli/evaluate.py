@@ -29,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=int,
         const=2000,
         metavar="STEPS",
-        help="also estimate the log-likelihood, by annealing in STEPS steps (2000) or more",
+        help="also the log-likelihood: exact for few spins, else from STEPS (2000) or more steps",
     )
     parser.add_argument(
         "--time-limit",
@@ -46,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.checks import check_device
     from spimtorch.learning.evaluation import evaluate, load_model, machine_from
-    from spimtorch.learning.likelihood import settled_likelihood
+    from spimtorch.learning.likelihood import likelihood_metrics, settled_likelihood
     from spimtorch.training.datasets import data_for_model
 
     path = model_path(arguments)
@@ -86,12 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
             seed=config.seed,
             time_limit=arguments.time_limit,
         )
-        results |= {"likelihood_steps": found.steps, "likelihood_converged": found.converged}
-        for name, (value, error) in {"forward": found.forward, "reverse": found.reverse}.items():
-            results |= {
-                f"test_log_likelihood_{name}": value,
-                f"test_log_likelihood_{name}_error": error,
-            }
+        results |= likelihood_metrics(found)
     if arguments.json:
         print(json.dumps({**results, "notes": data.notes}))
     else:

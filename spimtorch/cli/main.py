@@ -19,7 +19,7 @@ COMMANDS = {
     "train": "train a low-rank Boltzmann machine",
     "sample": "draw samples from a saved model",
     "evaluate": "score a saved model",
-    "predict": "label the rows of a file with a saved model",
+    "predict": "label the rows of a file, and fill in its gaps, with a saved model",
     "solve": "solve a knapsack, partition, Max-Cut, QUBO or Ising problem",
     "report": "tabulate and plot the runs of a sweep",
     "check": "test and time this machine's devices, and print a report",

@@ -1,6 +1,7 @@
-"""Label the rows of a file with a saved model, and write each class's probability as CSV.
+"""Label the rows of a file with a saved model, fill in its missing cells, and write both as CSV.
 
-The file needs no label column. Its columns are matched to the model's by name.
+The file needs no label column. Its columns are matched to the model's by name. The columns follow
+the labels if cells are missing, with the likeliest value in each gap.
 
 examples:
   spimtorch predict RUN/model.safetensors new_rows.csv
@@ -20,16 +21,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="rows in any form that train reads")
     add_overrides(parser)
     add_readout_flags(parser)
+    parser.add_argument(
+        "--probabilities", action="store_true", help="for each cell, the probability that it is on"
+    )
     parser.add_argument("--output", metavar="FILE", help="in place of standard output")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    import torch
+    from dataclasses import replace
 
-    from spimtorch.data.spin_data import encode
     from spimtorch.formats.data_file import read_samples
     from spimtorch.formats.output import check_not_an_input, csv_text, write_csv
-    from spimtorch.learning.evaluation import label_probabilities, load_machine
+    from spimtorch.learning.evaluation import load_machine
+    from spimtorch.learning.filling import filled_columns, label_columns
     from spimtorch.training.datasets import config_for_model, file_options
     from spimtorch.training.overrides import quoted
 
@@ -40,24 +44,28 @@ def run(arguments: argparse.Namespace) -> int:
     options = readout_options(arguments, config.optics)
     machine = load_machine(path, config.optics, config.seed, **options)
     layout = machine.layout
-    if not layout.classes:
-        raise ValueError(f"{path} was trained without labels, so it has none to predict")
-    samples = read_samples(arguments.file, file_options(config.data), layout, labelled=False)
+    reading = file_options(config.data)
+    if reading.missing == "error" and "data.missing=error" not in overrides:
+        reading = replace(reading, missing="keep")
+    samples = read_samples(arguments.file, reading, layout, labelled=False)
+    if not layout.classes and samples.absent is None:
+        raise ValueError(
+            f"{path} was trained without labels, and {arguments.file} has no missing cell, "
+            "so there is nothing to predict"
+        )
     nameless = ["the model has no names for its classes, so they are numbered by position"]
-    for note in [*samples.notes, *([] if layout.class_names else nameless)]:
+    for note in [*samples.notes, *(nameless if layout.classes and not layout.class_names else [])]:
         print(note, file=sys.stderr)
-    chances = label_probabilities(machine, encode(torch.from_numpy(samples.on), None, 0))
-    classes = layout.class_names or range(layout.classes)
-    columns = [
-        *samples.keys.values(),
-        [classes[best] for best in chances.argmax(1).tolist()],
-        *([f"{p:.6g}" for p in column] for column in chances.T.tolist()),
-    ]
-    header = [*samples.keys, "label", *(f"p_{name}" for name in classes)]
-    rows = [header, *zip(*columns, strict=True)]
+    columns = [(name, list(values)) for name, values in samples.keys.items()]
+    columns += label_columns(machine, samples) if layout.classes else []
+    if samples.absent is not None:
+        if reading.missing == "keep":  # a row's own label helps to fill it in
+            samples = read_samples(arguments.file, reading, layout)
+        columns += filled_columns(machine, samples, config.seed, arguments.probabilities)
+    rows = list(zip(*([name, *cells] for name, cells in columns), strict=True))
     if arguments.output:
         write_csv(arguments.output, rows)
-        print(f"wrote {len(chances):,} rows to {arguments.output}")
+        print(f"wrote {len(samples.on):,} rows to {arguments.output}")
     else:
         sys.stdout.write(csv_text(rows))
     return 0

@@ -1,8 +1,8 @@
 """Draw samples from a saved model, and write them as an array and a picture.
 
 The array is int8 [chains, N]. The picture shows each pixel's probability given the other spins.
-CD shapes a model only near its data: from random states, a model trained with objective=pcd gives
-better samples.
+CD shapes a model only near its data, so for one that was trained with objective=cd, as by
+experiment=classify, use --start data.
 
 examples:
   spimtorch sample RUN/model.safetensors
@@ -54,11 +54,11 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from spimtorch.checks import check_device
-    from spimtorch.figures import save_picture
+    from spimtorch.figures import save_figure
     from spimtorch.files import atomic_write
     from spimtorch.learning.evaluation import load_model
     from spimtorch.optics import optical_layer
-    from spimtorch.training.pictures import state_picture
+    from spimtorch.training.pictures import labelled, state_picture
 
     arguments.model = model_path(arguments)
     model, layout = load_model(arguments.model)
@@ -80,7 +80,9 @@ def run(arguments: argparse.Namespace) -> int:
         spins, energies = _from_chains(arguments, model, layer, layout, clamp)
     with atomic_write(array) as stream:
         np.save(stream, spins.char().cpu().numpy())
-    save_picture(state_picture(model, layout, spins).cpu(), picture)
+    held = (clamp[:, layout.features : layout.visible] > 0).any(1).all()
+    labels = layout.labels(clamp).tolist() if held else []
+    save_figure(labelled(state_picture(model, layout, spins), layout, "Samples", labels), picture)
     print(f"{len(spins)} samples, mean energy {float(energies.mean()):.6g}")
     if layer:
         meter = layer.meter
@@ -166,7 +168,7 @@ def _clamp(arguments: argparse.Namespace, layout: Any) -> Any:
     from spimtorch.formats.data_file import read_array
     from spimtorch.training.pictures import label_clamp
 
-    size = layout.visible + layout.hidden
+    size = layout.num_spins
     rows = torch.zeros(
         check_count("--chains", 50 if arguments.chains is None else arguments.chains), 0
     )
@@ -195,6 +197,8 @@ def _data_rows(arguments: argparse.Namespace, layout: Any, clamp: Any) -> Any:
     """A random training row for each chain, of its clamped class if it has one."""
     import torch
 
+    from spimtorch.learning.evaluation import load_model
+    from spimtorch.learning.likelihood import completed_rows
     from spimtorch.training.datasets import data_for_model
 
     train = data_for_model(arguments.model, layout)[1].train
@@ -205,4 +209,7 @@ def _data_rows(arguments: argparse.Namespace, layout: Any, clamp: Any) -> Any:
         rows = (train[:, labels] * held >= 0).all(1).nonzero()[:, 0]
         rows = rows if len(rows) else torch.arange(len(train))
         starts.append(train[rows[torch.randint(len(rows), (), generator=generator)]])
-    return torch.nn.functional.pad(torch.stack(starts), (0, layout.hidden), value=1)
+    rows = torch.stack(starts).float()
+    if layout.groups or layout.open_groups or (rows == 0).any():  # the other spins must suit them
+        return completed_rows(load_model(arguments.model)[0], layout, rows, len(rows), 0).spins
+    return torch.nn.functional.pad(rows, (0, layout.num_spins - layout.visible), value=1)

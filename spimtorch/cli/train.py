@@ -3,9 +3,10 @@
 examples:
   spimtorch train                                   the MNIST subset that ships with it
   spimtorch train data=mnist data.root=DIR model.rank=100
-  spimtorch train experiment=hybrid model.rank=20   also: hidden, hidden_wide,
+  spimtorch train experiment=hybrid model.rank=20   also: classify, hidden, hidden_wide,
                                                     paper_classification, paper_sampling
   spimtorch train data.path=rows.csv
+  spimtorch train experiment=density data.path=rows.csv   also chooses the size of the model
   spimtorch train optics=paper                      through the emulated bench
   spimtorch train -m model.rank=10,20,50 seed=0,1   a sweep
   spimtorch train resume=RUN trainer.max_epochs=30  go on with a run
@@ -95,7 +96,8 @@ def _job(settings: Any) -> float | None:
         # Hydra runs the other jobs, then raises only the first failure.
         print(f"job {folder.name} failed: {error}", file=sys.stderr)
         raise
-    return metrics.get("val_accuracy", metrics.get("val_pseudo_likelihood"))
+    scores = ("val_accuracy", "val_log_likelihood", "val_pseudo_likelihood")
+    return next((metrics[name] for name in scores if name in metrics), None)
 
 
 def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, Any]:
@@ -114,12 +116,24 @@ def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, An
             rows = f"{metrics['test_rows']:,} rows of {metrics['data']}"
             print(f"test accuracy{where}: {metrics['test_accuracy']:.2%} ({rows})")
         print(f"test pseudo-likelihood: {metrics['test_pseudo_likelihood']:.2f}")
+        if "test_log_likelihood" in metrics:
+            _print_likelihood(metrics)
         print(f"run folder: {folder}")
         print(
             f"TensorBoard: {_tensorboard()} --logdir {shell_word(sweep or folder)}",
             flush=True,
         )
     return metrics
+
+
+def _print_likelihood(metrics: dict[str, Any]) -> None:
+    forward, reverse = (metrics[f"test_log_likelihood_{x}"] for x in ("forward", "reverse"))
+    how = "exact" if metrics["likelihood_exact"] else f"forward; reverse {reverse:.3f}"
+    independent = f"independent spins: {metrics['test_log_likelihood_independent']:.3f}"
+    print(f"test log-likelihood: {forward:.3f} ({how}); {independent}")
+    print(f"K = {metrics['rank']}, {metrics['hidden']} hidden, penalty {metrics['penalty']:.2g}")
+    if metrics["timed_out"]:
+        print("search.time_limit ended the search; more time may find a better model")
 
 
 def _tensorboard() -> str:

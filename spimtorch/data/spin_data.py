@@ -16,7 +16,7 @@ _BATCHES_AT_ONCE = 16
 
 @dataclass(frozen=True, eq=False)
 class SpinData:
-    """Three splits, each an int8 tensor [rows, layout.visible] of ±1.
+    """Three splits, each an int8 tensor [rows, layout.visible] of ±1, and 0 where missing.
 
     `notes` say what a reader had to assume about the files.
     """
@@ -58,6 +58,7 @@ class Batches:
         batch_size: rows a step, over all processes.
         shift: move each image of `layout` by up to this many pixels each way, at random.
         process, processes: yield only this process's share of every batch.
+        passes: how often an epoch goes through the rows.
     """
 
     def __init__(
@@ -70,7 +71,9 @@ class Batches:
         shift: int = 0,
         process: int = 0,
         processes: int = 1,
+        passes: int = 1,
     ) -> None:
+        self.passes = check_count("passes", passes)
         self.spins, self.seed, self.layout, self.epoch = spins, seed, layout, 0
         self.share = min(check_count("batch_size", batch_size), len(spins)) // processes
         self.shift = check_count("shift", shift, minimum=0)
@@ -90,12 +93,14 @@ class Batches:
         self.epoch = epoch
 
     def __len__(self) -> int:
-        return len(self.spins) // (self.share * self.processes)
+        return self.passes * (len(self.spins) // (self.share * self.processes))
 
     def __iter__(self) -> Iterator[Tensor]:
         generator = np.random.default_rng([self.seed, self.epoch])
         shape = len(self), self.processes, self.share
-        order = generator.permutation(len(self.spins))[: np.prod(shape)].reshape(shape)
+        used = np.prod(shape) // self.passes
+        orders = [generator.permutation(len(self.spins))[:used] for _ in range(self.passes)]
+        order = np.concatenate(orders).reshape(shape)
         moves = generator.integers(0, 2 * self.shift + 1, (*shape, 2))
         for start in range(0, len(order), _BATCHES_AT_ONCE):
             mine = slice(start, start + _BATCHES_AT_ONCE), self.process

@@ -6,9 +6,11 @@ import numpy as np
 
 from spimtorch.formats.packed import check_size, choose_part
 from spimtorch.formats.samples import (
+    MINUS,
     ON,
     DataOptions,
     Samples,
+    absent_cells,
     classify_numbers,
     number_classes,
     usable_rows,
@@ -65,8 +67,16 @@ def read_samples(
     codes = classify_numbers(values, options.threshold)
     kept, more = usable_rows(codes, labels, options, place, lambda feature: str(columns[feature]))
     labels, keys = None if labels is None else labels[kept], np.arange(1, len(array) + 1)[kept]
+    codes, off = codes[kept], "-1" if (codes == MINUS).any() else "0"
     return Samples(
-        codes[kept] == ON, shape, labels, classes, keys={"row": keys}, notes=[*notes, *more]
+        codes == ON,
+        shape,
+        labels,
+        classes,
+        keys={"row": keys},
+        notes=[*notes, *more],
+        absent=absent_cells(codes),
+        spellings=[(off, "1")] * len(columns),
     )
 
 

@@ -15,7 +15,7 @@ from spimtorch.formats import data_array, data_table
 from spimtorch.formats.arrays import read_npy
 from spimtorch.formats.packed import read_bytes
 from spimtorch.formats.samples import DataOptions, Samples
-from spimtorch.formats.source import open_source
+from spimtorch.formats.source import Source, open_source
 from spimtorch.models import Layout
 
 
@@ -35,7 +35,7 @@ def load_file(
     sheet: str | None = None,
     layout: Layout | None = None,
 ) -> SpinData:
-    """Read rows of 0/1, ±1, yes/no or true/false, and split them at random.
+    """Read rows of 0/1, ±1, yes/no, true/false or words, and split them at random.
 
     Args:
         label_column: a header name, or a position from 0 (-1 is the last). By default, a column
@@ -44,7 +44,7 @@ def load_file(
         validation_path, test_path: files in place of those splits, matched to `path` by name.
         ignore_columns: names or positions of columns that are no features. Ids are found anyway.
         threshold: for grey values or counts: a value above it is on.
-        missing: "error", or "drop" to leave out the rows that have a missing cell.
+        missing: "error"; "drop" leaves out the rows with a missing cell; "keep" makes it a 0.
         header: whether the first row names the columns, where the content does not tell.
         sheet: the sheet of a workbook, or the array of an .npz or .mat file, if it has several.
         layout: of a trained model, whose columns and classes the files are matched to.
@@ -52,18 +52,10 @@ def load_file(
     options = DataOptions(label_column, ignore_columns, threshold, missing, header, sheet)
     samples = read_samples(path, options, layout)
     if layout is None:
-        shape = samples.shape if image_shape is None else tuple(image_shape) or samples.shape
-        if math.prod(shape) != samples.on.shape[1]:
-            raise ValueError(
-                f"{path}: image_shape {list(shape)} does not fit {samples.on.shape[1]} columns"
-            )
-        layout = Layout(
-            shape,
-            len(samples.classes),
-            feature_names=tuple(samples.feature_names or ()) or None,
-            label_name=samples.label_name,
-            class_names=tuple(samples.classes) or None,
-        )
+        try:
+            layout = layout_of(samples, image_shape)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
     rest, notes = as_spins(path, samples, layout)
     splits = {}
     for name, other, fraction in (
@@ -81,12 +73,37 @@ def load_file(
     return SpinData(rest, splits["validation"], splits["test"], layout, tuple(notes))
 
 
+def layout_of(samples: Samples, image_shape: Sequence[int] | None = None) -> Layout:
+    """What the spins of these samples stand for."""
+    shape = tuple(image_shape or samples.shape)
+    if math.prod(shape) != samples.on.shape[1]:
+        raise ValueError(f"image_shape {list(shape)} does not fit {samples.on.shape[1]} columns")
+    return Layout(
+        shape,
+        len(samples.classes),
+        feature_names=tuple(samples.feature_names or ()) or None,
+        label_name=samples.label_name,
+        class_names=tuple(samples.classes) or None,
+        groups=tuple(tuple(range(first, first + len(x))) for first, x in samples.text_columns),
+        text_columns=samples.text_columns,
+    )
+
+
 def read_samples(
-    path: PathLike, options: DataOptions, model: Layout | None = None, labelled: bool = True
+    path: PathLike,
+    options: DataOptions,
+    model: Layout | None = None,
+    labelled: bool = True,
+    *,
+    source: Source | None = None,
 ) -> Samples:
-    """All the rows of a file. For a `model`, they have its features, in its order."""
+    """All the rows of a file. For a `model`, they have its features, in its order.
+
+    Args:
+        source: the content, if it is in memory; `path` then only names it in messages.
+    """
     try:
-        source = open_source(Path(path).expanduser(), options.sheet, "data.sheet")
+        source = source or open_source(Path(path).expanduser(), options.sheet, "data.sheet")
         if source.lines is None:
             samples = data_array.read_samples(source.arrays, options, model, labelled)
         else:
@@ -106,9 +123,9 @@ def read_samples(
 
 def as_spins(path: PathLike, samples: Samples, layout: Layout) -> tuple[Tensor, list[str]]:
     """The rows as `layout`'s visible spins, without those of unknown classes; and all notes."""
-    on, notes = torch.from_numpy(samples.on), list(samples.notes)
+    features, notes = feature_spins(samples), list(samples.notes)
     if not layout.classes:
-        return encode(on, None, 0), notes
+        return features, notes
     if samples.labels is None:
         raise ValueError(
             f"{path} has no label column; name one with data.label_column, or label its rows "
@@ -126,9 +143,10 @@ def as_spins(path: PathLike, samples: Samples, layout: Layout) -> tuple[Tensor, 
             f"the model has no names for its classes; by position they are {', '.join(known)}"
         )
     places = np.array([known.index(x) if x in known else -1 for x in samples.classes])
-    labels = torch.from_numpy(places[samples.labels])
+    labels = torch.from_numpy(np.append(places, -1)[samples.labels])
+    unlabelled = torch.from_numpy(samples.labels < 0)
     if (places < 0).any():
-        counts = np.bincount(samples.labels, minlength=len(places))
+        counts = np.bincount(samples.labels[samples.labels >= 0], minlength=len(places))
         unknown = [
             f"{samples.classes[n]!r} ({counts[n]:,} rows)"
             for n in np.flatnonzero(places < 0).tolist()
@@ -136,11 +154,26 @@ def as_spins(path: PathLike, samples: Samples, layout: Layout) -> tuple[Tensor, 
         trouble = (
             f"unknown classes: {', '.join(unknown[:20])}; the model knows {', '.join(known[:20])}"
         )
-        if not (kept := labels >= 0).any():
+        if not (labels >= 0).any():
             raise ValueError(f"{path} has only {trouble}")
-        on, labels = on[kept], labels[kept]
+        kept = (labels >= 0) | unlabelled
+        features, labels = features[kept], labels[kept]
         notes.append(f"left out the rows of {trouble}")
-    return encode(on, labels, layout.classes), notes
+    return with_labels(features, labels, layout.classes), notes
+
+
+def feature_spins(samples: Samples) -> Tensor:
+    """int8 [rows, features] of ±1, and 0 for a missing cell."""
+    spins = encode(torch.from_numpy(samples.on), None, 0)
+    return (
+        spins if samples.absent is None else spins.masked_fill_(torch.from_numpy(samples.absent), 0)
+    )
+
+
+def with_labels(features: Tensor, labels: Tensor, classes: int) -> Tensor:
+    """The features and the one-hot labels, whose spins are all 0 for a label of -1."""
+    codes = encode(features[:, :0], labels.clamp(min=0), classes) * (labels >= 0)[:, None]
+    return torch.cat([features, codes], dim=1)
 
 
 def read_array(path: Path) -> np.ndarray:

@@ -2,9 +2,18 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
+from spimtorch.formats.categories import (
+    Categories,
+    expand,
+    find_categories,
+    match_categories,
+    opens_with_names,
+    spelling,
+)
 from spimtorch.formats.headers import MISSING, is_counting
 from spimtorch.formats.numerals import looks_numeric
 from spimtorch.formats.samples import (
@@ -13,6 +22,7 @@ from spimtorch.formats.samples import (
     ZERO,
     DataOptions,
     Samples,
+    absent_cells,
     classify_cells,
     number_classes,
     usable_rows,
@@ -49,7 +59,7 @@ def read_samples(
             f"line {table.lines[0]} has {table.widths[0]} values, "
             f"but the header {len(table.header.cells)} names"
         )
-    features, label, ids, notes = _roles(table, options, model)
+    features, label, ids, notes = _roles(table, options, model and _by_columns(model))
     labels, classes = None, list[str]()
     if label is not None and labelled:
         label_codes, cells = table.categories(label)
@@ -62,6 +72,20 @@ def read_samples(
     else:
         codes = _cell_codes(table, features, options.threshold)
     assert codes is not None
+    categories: Categories = {}
+    if model is None and not packed:
+        categories = find_categories(table, features, codes)
+        undecided = options.header is None and not table.header and features
+        if undecided and opens_with_names(categories, len(features)):
+            return read_samples(lines, replace(options, header=True), model, labelled)
+        notes += _notes_on_words(table, features, categories, label)
+    elif model is not None and model.text_columns and len(features) == len(model.columns):
+        known = [words for _, _, words in model.columns]
+        categories, more = match_categories(table, features, known, options)
+        notes += more
+    codes, places = expand(codes, categories)
+    if not packed:
+        features = [features[place] for place in places]
 
     def place(row: int, feature: int | None) -> str:
         column = label if feature is None else features[0 if packed else feature]
@@ -71,16 +95,22 @@ def read_samples(
         )
 
     def key_of(feature: int) -> str:
-        name = table.names[column := features[0 if packed else feature]]
-        return name if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) else str(column)
+        return _key(table, features[0 if packed else feature])
 
     kept, dropped = usable_rows(codes, labels, options, place, key_of)
     names = [table.names[column] for column in features]
+    text_columns = tuple((places.index(n), tuple(words)) for n, (_, words) in categories.items())
+    for first, words in text_columns:
+        names[first : first + len(words)] = [names[first] and f"{names[first]}={x}" for x in words]
+    codes, absent = codes[kept], absent_cells(codes[kept])
+    spellings = [("0", "1")] * codes.shape[1]
+    if absent is not None and not packed:
+        spellings = [spelling(table, column, options.threshold) for column in features]
     named = not packed and all(names) and len(set(names)) == len(names)
     keys = {"row": np.arange(1, len(table) + 1)}
     keys |= {table.names[c] or "id": np.array(table.texts(c), object) for c in ids}
     return Samples(
-        codes[kept] == ON,
+        codes == ON,
         (codes.shape[1],),
         None if labels is None else labels[kept],
         classes,
@@ -88,7 +118,42 @@ def read_samples(
         None if label is None else table.names[label] or None,
         {name: values[kept] for name, values in keys.items()},
         [*table.notes(), *notes, *dropped],
+        absent,
+        text_columns,
+        spellings,
     )
+
+
+def _by_columns(model: Layout) -> Layout:
+    """The layout with one feature for each column of the file."""
+    if not model.text_columns:
+        return model
+    names = tuple(name or "" for name, _, _ in model.columns)
+    return Layout(
+        (len(names),),
+        model.classes,
+        feature_names=names if model.feature_names else None,
+        label_name=model.label_name,
+    )
+
+
+def _notes_on_words(
+    table: Table, features: list[int], categories: Categories, label: int | None
+) -> list[str]:
+    notes = [
+        f"column {table.title(features[place])} is one variable, with the values {_some([*words])}"
+        for place, (_, words) in categories.items()
+    ]
+    if notes and label is None:
+        first = features[next(iter(categories))]
+        notes.append(f"if that is the label, set data.label_column={_key(table, first)}")
+    return notes
+
+
+def _key(table: Table, column: int) -> str:
+    """How to name a column in an option."""
+    name = table.names[column]
+    return name if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) else str(column)
 
 
 def _are_grey_values(names: list[str]) -> bool:

@@ -25,8 +25,8 @@ class DataOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        if self.missing not in ("error", "drop"):
-            raise ValueError(f"data.missing must be error or drop, got {self.missing!r}")
+        if self.missing not in ("error", "drop", "keep"):
+            raise ValueError(f"data.missing must be keep, error or drop, got {self.missing!r}")
         if self.threshold is not None and not np.isfinite(self.threshold):
             raise ValueError(f"data.threshold must be finite, got {self.threshold}")
 
@@ -38,8 +38,11 @@ class Samples:
     Attributes:
         on: booleans [rows, features].
         shape: of one row's features.
-        labels: [rows], as indices into `classes`; None without a label column.
+        labels: [rows], as indices into `classes` or -1 if missing; None without a label column.
         keys: columns that tell the rows apart in a table of results: their number, and any ids.
+        absent: booleans [rows, features] that mark the missing cells; None if there is none.
+        text_columns: as in `Layout`.
+        spellings: how the file writes off and on, for each feature; only if cells are missing.
     """
 
     on: np.ndarray
@@ -50,6 +53,15 @@ class Samples:
     label_name: str | None = None
     keys: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    absent: np.ndarray | None = None
+    text_columns: tuple[tuple[int, tuple[str, ...]], ...] = ()
+    spellings: Sequence[tuple[str, str]] = ()
+
+
+def absent_cells(codes: np.ndarray) -> np.ndarray | None:
+    """`Samples.absent`, from the codes of usable rows."""
+    absent = codes == ABSENT
+    return absent if absent.any() else None
 
 
 def classify_numbers(values: np.ndarray, threshold: float | None) -> np.ndarray:
@@ -121,7 +133,7 @@ def usable_rows(
     place: Callable[[int, int | None], str],
     key_of: Callable[[int], str],
 ) -> tuple[np.ndarray | slice, list[str]]:
-    """The rows without a missing cell, and notes. Any other fault is an error.
+    """The rows to use, by `options.missing`, and notes. Any other fault is an error.
 
     Args:
         codes: [rows, features].
@@ -149,11 +161,13 @@ def usable_rows(
     count = (
         f"{int(absent.sum() + unlabelled.sum()):,} in {int(lacking.sum()):,} of {len(codes):,} rows"
     )
+    if options.missing == "keep":
+        return slice(None), [f"kept the rows with missing values, {count}; {where} is the first"]
     if options.missing != "drop":
         classes = 0 if labels is None else int(labels.max()) + 1
         raise ValueError(
             f"{where} is a missing value; there are {count}, with {codes.shape[1]} features and "
-            f"{classes} classes. data.missing=drop leaves those rows out"
+            f"{classes} classes. data.missing=drop leaves those rows out, and keep learns from them"
         )
     if lacking.all():
         raise ValueError("every row has a missing value; data.ignore_columns leaves columns out")

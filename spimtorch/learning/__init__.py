@@ -6,12 +6,14 @@ from spimtorch.lazy import lazy_attributes
 
 __all__ = [
     "ContrastiveDivergence",
+    "FittedMachine",
     "Learner",
     "Machine",
     "MaximumPseudoLikelihood",
     "PersistentContrastiveDivergence",
     "Rates",
     "evaluate",
+    "fit",
     "label_probabilities",
     "load_config",
     "load_machine",
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
         load_machine,
         machine_from,
     )
+    from spimtorch.learning.fitting import FittedMachine, fit
     from spimtorch.learning.learners import (
         ContrastiveDivergence,
         Learner,
@@ -44,6 +47,8 @@ __getattr__ = lazy_attributes(
     __name__,
     {
         "ContrastiveDivergence": "learners",
+        "FittedMachine": "fitting",
+        "fit": "fitting",
         "Learner": "learners",
         "Machine": "machines",
         "MaximumPseudoLikelihood": "learners",

@@ -24,13 +24,16 @@ MULTIPLICATIONS_A_THREAD = 40_000_000  # in one product of a step: about a milli
 
 def closed_form(machine: Machine, sampler: Sampler, sweeps: int) -> "ClosedForm | None":
     """None if a subclass or a parametrisation changes the energy or the moves."""
+    if type(machine) not in (VisibleMachine, HiddenMachine):
+        return None
     model, dtype = machine.model, machine.model.weights.dtype
     changes = [list(map(type, x)) for x in getattr(model, "parametrizations", {}).values()]
     if any(x != [Centring] for x in changes) or not model.weights.is_cpu:
         return None
     kinds = type(machine), parametrize.type_before_parametrizations(model), type(sampler)
     if kinds == (HiddenMachine, RestrictedBoltzmannMachine, Sampler) and dtype == torch.float32:
-        return _HiddenForm(machine, sampler, sweeps)
+        plain_label = machine.layout.label_temperature == 1
+        return _HiddenForm(machine, sampler, sweeps) if plain_label else None
     compiled = sampler.backend in ("auto", "numba") and dtype in (torch.float32, torch.float64)
     if kinds == (VisibleMachine, MulticomponentHamiltonian, Sampler) and compiled:
         return _VisibleForm(machine, sampler, sweeps) if sweeps <= REFRESH_INTERVAL else None

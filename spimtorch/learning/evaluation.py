@@ -1,17 +1,25 @@
 """Scoring a trained model, numerically or through the optics."""
 
+import warnings
 from collections import defaultdict
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from spimtorch.checks import check_spins
+from spimtorch.checks import check_rows
 from spimtorch.files import PathLike
-from spimtorch.learning.linear import LinearHiddenMachine, LinearVisibleMachine
+from spimtorch.learning.layered import LayeredMachine
+from spimtorch.learning.linear import (
+    LinearHiddenMachine,
+    LinearLayeredMachine,
+    LinearVisibleMachine,
+)
 from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine
+from spimtorch.learning.missing import class_chances, row_scores
 from spimtorch.learning.optical import OpticalHiddenMachine, OpticalVisibleMachine
 from spimtorch.models import (
+    LayeredBoltzmannMachine,
     Layout,
     MulticomponentHamiltonian,
     RestrictedBoltzmannMachine,
@@ -43,6 +51,17 @@ def machine_from(
             better on a noisy bench.
         repeats: take each frame this many times, and average.
     """
+    if not _is_visible_or_restricted(hamiltonian, layout):
+        model = LayeredBoltzmannMachine.from_hamiltonian(hamiltonian, layout)
+        if optics is None:
+            return LayeredMachine(model, layout)
+        if readout_name(readout) == "energy":
+            readout = "pairs"
+            warnings.warn(
+                "a model with layers or groups is read as pairs of energies", stacklevel=2
+            )
+        meter = build_readout(readout, layout.visible, optics, seed, repeats)
+        return LinearLayeredMachine(model, layout, meter)
     if optics is not None and readout_name(readout) == "energy":
         kind = OpticalHiddenMachine if layout.hidden else OpticalVisibleMachine
         return kind(SPIM(hamiltonian, optics, seed=seed, repeats=repeats), layout)
@@ -56,6 +75,17 @@ def machine_from(
         return HiddenMachine(restricted, layout)
     meter = build_readout(readout, layout.visible, optics, seed, repeats)
     return LinearHiddenMachine(restricted, layout, meter)
+
+
+def _is_visible_or_restricted(h: MulticomponentHamiltonian, layout: Layout) -> bool:
+    if layout.deep or layout.groups or layout.open_groups:
+        return False
+    try:
+        return not layout.hidden or bool(
+            RestrictedBoltzmannMachine.from_hamiltonian(h, layout.visible)
+        )
+    except ValueError:
+        return False
 
 
 def load_model(path: PathLike) -> tuple[MulticomponentHamiltonian, Layout]:
@@ -80,30 +110,51 @@ def load_machine(
 def evaluate(machine: Machine, spins: Tensor, expose_on: Tensor | None = None) -> dict[str, float]:
     """The mean pseudo_likelihood (nats a row) and, with labels, the accuracy on spins [rows, V].
 
+    A missing spin is 0, and is not scored.
+
     Args:
         expose_on: typical rows, such as training data, by which optics set their exposures and
             calibrate. Their labels are not used by a signed readout.
     """
-    check_spins(spins, machine.layout.visible)
-    like = next(machine.parameters())
+    check_rows(spins, machine.layout.visible)
     if expose_on is not None:
-        machine.prepare(expose_on[:ROWS_AT_ONCE].to(like), 0)
-    totals: dict[str, float] = defaultdict(float)
+        _expose(machine, expose_on[:ROWS_AT_ONCE])
+    return mean_scores(machine, spins)
+
+
+def mean_scores(machine: Machine, spins: Tensor, label_term: bool = False) -> dict[str, float]:
+    """The mean of each of the `row_scores`, over the rows that have it."""
+    like, columns = next(machine.parameters()), defaultdict(list)
     for chunk in tqdm(spins.split(ROWS_AT_ONCE), "scoring", disable=None, delay=2, leave=False):
-        for name, values in machine.scores(chunk.to(like)).items():
-            totals[name] += float(values.sum())
-    return {name: total / len(spins) for name, total in totals.items()}
+        for name, values in row_scores(machine, chunk.to(like), label_term).items():
+            columns[name].append(values.cpu().double())
+    labelled = (spins[:, machine.layout.features :] > 0).any(1).cpu()
+    if machine.layout.classes and not labelled.any():
+        raise ValueError(f"none of the {len(spins)} rows to score has a label")
+    return {
+        name: float(torch.cat(x)[slice(None) if name == "pseudo_likelihood" else labelled].mean())
+        for name, x in columns.items()
+    }
 
 
 @torch.no_grad()
 def label_probabilities(machine: Machine, features: Tensor) -> Tensor:
-    """P(label | features), [rows, classes], of spins [rows, layout.features].
+    """P(label | features), [rows, classes], of spins [rows, layout.features]; a missing one is 0.
 
     Optics set their exposures on these rows.
     """
-    layout, like = machine.layout, next(machine.parameters())
-    check_spins(features, layout.features, "features")
-    spins = torch.nn.functional.pad(features, (0, layout.classes), value=-1)
-    machine.prepare(spins[:: max(1, len(spins) // ROWS_AT_ONCE)].to(like), 0)
-    energies = [machine.label_energies(chunk.to(like)) for chunk in spins.split(ROWS_AT_ONCE)]
-    return torch.softmax(-torch.cat(energies).double(), dim=1)
+    check_rows(features, machine.layout.features, "features")
+    return probabilities_of_labels(machine, features)
+
+
+def probabilities_of_labels(machine: Machine, features: Tensor) -> Tensor:
+    """`label_probabilities` of spins that are known to be spins."""
+    like = next(machine.parameters())
+    spins = torch.nn.functional.pad(features, (0, machine.layout.classes), value=-1)
+    _expose(machine, spins[:: max(1, len(spins) // ROWS_AT_ONCE)])
+    return torch.cat([class_chances(machine, x.to(like)) for x in spins.split(ROWS_AT_ONCE)])
+
+
+def _expose(machine: Machine, rows: Tensor) -> None:
+    rows = rows.to(next(machine.parameters()))
+    machine.prepare(rows.where(rows != 0, -1), 0)

@@ -1,192 +1,27 @@
 """Lightning modules that fit a machine to batches of ±1 spins."""
 
-import json
 import math
 import warnings
 from dataclasses import asdict, replace
-from inspect import signature
-from typing import Any, Self
+from typing import Any
 
-import lightning
 import numpy as np
 import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor
-from torch.nn.utils import parametrize
 
-from spimtorch.checks import check_count, check_not_negative, check_seed, check_spins
-from spimtorch.files import PathLike
-from spimtorch.learning.adam import LeanAdam
+from spimtorch.checks import check_count, check_seed
 from spimtorch.learning.contrast import ClosedForm, closed_form, store_known_gradient
-from spimtorch.learning.machines import Machine, VisibleMachine
+from spimtorch.learning.learner import Learner as Learner
+from spimtorch.learning.machines import Machine
 from spimtorch.learning.rates import Rates
-from spimtorch.learning.restoring import (
-    CHECKPOINT_KEY,
-    CHECKPOINT_VERSION,
-    machine_in,
-    read_checkpoint,
-)
+from spimtorch.learning.restoring import CHECKPOINT_KEY
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.precision import full_precision
 from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 from spimtorch.sampling.tempering import exchange_chains
 
 _FEWEST_SWAPS = 0.02
-_SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
-
-
-class Learner(lightning.LightningModule):
-    """Minimises  α · generative loss - β ⟨log P(label | features)⟩ + γ Σ_k √(|λ_k| ‖ξ_k‖²).
-
-    The square root shrinks small components far more than large ones, which selects the rank.
-
-    Args:
-        model: a Hamiltonian, trained in place, or a `Machine` (see `machine_from`).
-        generative_weight: α.
-        label_weight: β.
-        sparsity: γ, from step `sparsity_start_step` on, when the components have had time to grow.
-    """
-
-    def __init__(
-        self,
-        model: MulticomponentHamiltonian | Machine,
-        rates: Rates | None = None,
-        *,
-        generative_weight: float = 1.0,
-        label_weight: float = 0.0,
-        sparsity: float = 0.0,
-        sparsity_start_step: int = 0,
-    ) -> None:
-        super().__init__()
-        self.machine = model if isinstance(model, Machine) else VisibleMachine(model)
-        self.rates = rates or Rates()
-        self.generative_weight = check_not_negative("generative_weight", generative_weight)
-        self.label_weight = check_not_negative("label_weight", label_weight)
-        self.sparsity = check_not_negative("sparsity", sparsity)
-        self.sparsity_start_step = check_count("sparsity_start_step", sparsity_start_step, 0)
-        if not generative_weight and not label_weight:
-            raise ValueError("generative_weight and label_weight are both 0: nothing to learn")
-        if label_weight and not self.machine.layout.classes:
-            raise ValueError("label_weight needs data with labels; set it to 0")
-
-    def generative_loss(self, spins: Tensor) -> Tensor:
-        """A scalar whose gradient fits the model to the batch."""
-        raise NotImplementedError
-
-    def loss(self, spins: Tensor) -> Tensor:
-        """The whole objective on floating spins [batch, visible]."""
-        loss = self._fit_terms(spins)
-        if self.sparsity and self.global_step >= self.sparsity_start_step:
-            loss = loss + self.sparsity * (self.machine.magnitudes() + _SMOOTHING).sqrt().sum()
-        return loss
-
-    def _fit_terms(self, spins: Tensor) -> Tensor:
-        terms = []
-        with parametrize.cached():
-            # Cache a centred bias now, with its gradient: the sampler would cache it without.
-            for name in getattr(self.machine.model, "parametrizations", ()):
-                getattr(self.machine.model, name)
-            if self.generative_weight:
-                terms.append(self.generative_weight * self.generative_loss(spins))
-            if self.label_weight:
-                terms.append(-self.label_weight * self.machine.label_log_likelihood(spins).mean())
-        return sum(terms[1:], start=terms[0])
-
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Tensor:
-        spins = batch[0] if isinstance(batch, list | tuple) else batch
-        if self.global_step == 0:
-            check_spins(spins, self.machine.layout.visible, "a batch")
-        return spins
-
-    def transfer_batch_to_device(
-        self, batch: Tensor, device: torch.device, dataloader_idx: int
-    ) -> Tensor:
-        spins = batch.to(device, non_blocking=device.type == "cuda")
-        return spins.to(self.machine.model.weights.dtype)
-
-    def training_step(self, spins: Tensor, index: int) -> Tensor:
-        self.machine.prepare(spins, self.global_step)
-        return self.loss(spins)
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A function of the step alone, so a resumed or extended run follows the same rates.
-        half_life = self.rates.half_life_steps
-        factor = 0.5 ** (self.global_step / half_life) if half_life else 1.0
-        for group in optimizer.param_groups:
-            group["lr"] = group["initial_lr"] * factor
-
-    def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Any) -> None:
-        for group in optimizer.param_groups:  # torch's own takes a tenth of a millisecond
-            for parameter in group["params"]:
-                parameter.grad = None
-
-    def on_validation_epoch_start(self) -> None:
-        self._totals: dict[str, Tensor] = {}
-
-    def validation_step(self, spins: Tensor, index: int) -> None:
-        columns = {"rows": spins.new_ones(len(spins)), **self.machine.scores(spins)}
-        for name, values in columns.items():
-            self._totals[name] = values.float().sum() + self._totals.get(name, 0)
-
-    def on_validation_epoch_end(self) -> None:
-        # Summed here: Lightning's weighted mean rounds down the mean row count of the processes.
-        totals = torch.stack(list(self._totals.values()))
-        rows, *sums = self.trainer.strategy.reduce(totals, reduce_op="sum")
-        for name, total in zip(list(self._totals)[1:], sums, strict=True):
-            self.log(f"val/{name}", total / rows, sync_dist=True, logger=False)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        rates = self.rates
-        settings = {
-            "weights": (rates.lr_weights, rates.l2_weights),
-            "amplitudes": (rates.lr_amplitudes, rates.l2_amplitudes),
-            "bias": (rates.lr_bias, 0.0),
-        }
-        groups = [
-            {"params": parameters, "lr": lr, "initial_lr": lr, "weight_decay": l2}
-            for kind, (lr, l2) in settings.items()
-            if (parameters := [p for name, p in self.machine.named_parameters() if kind in name])
-        ]
-        if rates.name == "sgd":
-            return torch.optim.SGD(groups)
-        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
-        clips = self._trainer is not None and bool(self.trainer.gradient_clip_val)
-        return LeanAdam(groups, fused=self.device.type in ("cpu", "cuda") and not clips)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = {
-            "format_version": CHECKPOINT_VERSION,
-            "settings": json.dumps(self._settings(), default=float),
-            **self.machine.layout.to_metadata(),
-        }
-
-    @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: PathLike, map_location: Any = None, **arguments: Any
-    ) -> Self:
-        """The learner of a checkpoint. `arguments` replace those of its constructor.
-
-        A checkpoint that does not record its rates and weights gets the defaults.
-        """
-        checkpoint = read_checkpoint(checkpoint_path)
-        strict = arguments.pop("strict", None) is not False
-        for ignored in ("hparams_file", "weights_only"):
-            arguments.pop(ignored, None)
-        saved = json.loads(checkpoint[CHECKPOINT_KEY].get("settings", "{}"))
-        kinds = {"rates": Rates, "sampler": Sampler}
-        accepted = {name for kind in cls.__mro__ for name in signature(kind.__init__).parameters}  # type: ignore[misc]
-        saved = {k: kinds[k](**x) if k in kinds else x for k, x in saved.items() if k in accepted}
-        if "model" in arguments:
-            learner = cls(**saved | arguments)
-            learner.load_state_dict(checkpoint["state_dict"], strict)
-        else:
-            learner = cls(machine_in(checkpoint, checkpoint_path), **saved | arguments)
-        learner.on_load_checkpoint(checkpoint)
-        return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
-
-    def _settings(self) -> dict[str, Any]:
-        names = "generative_weight", "label_weight", "sparsity", "sparsity_start_step"
-        return {"rates": asdict(self.rates), **{name: getattr(self, name) for name in names}}
 
 
 class MaximumPseudoLikelihood(Learner):
@@ -227,7 +62,11 @@ class ContrastiveDivergence(Learner):
         self._closed_form: ClosedForm | None = None
 
     def generative_loss(self, spins: Tensor) -> Tensor:
-        energies = self.machine.free_energies(torch.cat([spins, self._model_samples(spins)]))
+        samples = self._model_samples(spins)
+        if self.machine.layout.deep:  # the chains hold the deep spins, and the data does not
+            data, chains = map(self.machine.free_energies, (spins, samples))
+            return data.mean() - chains.mean()
+        energies = self.machine.free_energies(torch.cat([spins, samples[:, : spins.shape[1]]]))
         return energies[: len(spins)].mean() - energies[len(spins) :].mean()
 
     def _model_samples(self, spins: Tensor) -> Tensor:

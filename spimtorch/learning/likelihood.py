@@ -12,12 +12,18 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from spimtorch.checks import check_count, check_not_negative, check_spins
-from spimtorch.learning.evaluation import ROWS_AT_ONCE
-from spimtorch.learning.machines import Machine, bias_for_means
-from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.checks import check_count, check_not_negative, check_rows
+from spimtorch.learning.evaluation import mean_scores
+from spimtorch.learning.machines import Machine
+from spimtorch.learning.marginals import (
+    exact_log_partition,
+    independent_log_likelihoods,
+    log_weights,
+)
+from spimtorch.learning.missing import has_label
+from spimtorch.models import Layout, MulticomponentHamiltonian
 from spimtorch.models.precision import without_autocast
-from spimtorch.sampling import ConvergenceWarning, Sampler
+from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 from spimtorch.sampling.diagnostics import Estimate as Estimate
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.tempering import Annealer
@@ -25,6 +31,8 @@ from spimtorch.sampling.tempering import Annealer
 _BOOTSTRAPS = 500
 _LARGEST_ERROR = 0.5  # of a log Z; beyond it a few chains carry all the weight
 _ROUNDING = 1e-3
+_COMPARED_ROWS = 2000
+_MARGIN = 1e-3  # of the base distribution's means from ±1
 
 
 class Likelihood(NamedTuple):
@@ -32,7 +40,7 @@ class Likelihood(NamedTuple):
 
     Attributes:
         forward, reverse: optimistic and pessimistic on average.
-        steps: the length of their annealing.
+        steps: the length of their annealing; 0 if log Z is an exact sum, and both are the same.
         converged: whether they meet within the errors of log Z, and those are small.
     """
 
@@ -40,6 +48,14 @@ class Likelihood(NamedTuple):
     reverse: Estimate
     steps: int
     converged: bool
+
+
+class Ends(NamedTuple):
+    """When annealing stops doubling: by the clock, at a length, or once it agrees to a share."""
+
+    deadline: float = math.inf
+    most_steps: float = math.inf
+    within: float = math.inf
 
 
 @torch.no_grad()
@@ -76,12 +92,12 @@ def log_partition(
     first = 0 if reverse_from is None else 1
     for beta in tqdm(betas[first:], "annealing", disable=None, delay=2, leave=False):
         annealer.move_to(beta)
-    log_weights = annealer.log_weights
+    weights = annealer.log_weights
     generator = torch.Generator().manual_seed(seed)
-    resampled = log_weights[
-        torch.randint(len(log_weights), (_BOOTSTRAPS, len(log_weights)), generator=generator)
+    resampled = weights[
+        torch.randint(len(weights), (_BOOTSTRAPS, len(weights)), generator=generator)
     ]
-    ratio = float(log_weights.logsumexp(0)) - math.log(len(log_weights))
+    ratio = float(weights.logsumexp(0)) - math.log(len(weights))
     product = Product(h.num_spins, sampler.moves.one_hot)
     log_base = float(product.log_normalisers(base[None].cpu().double()))
     return Estimate(
@@ -101,7 +117,9 @@ def log_likelihood(
 
     It is `settled_likelihood` at a fixed length, and warns likewise.
     """
-    found = settled_likelihood(machine, spins, train, chains, steps, seed, time_limit=0)
+    found = settled_likelihood(
+        machine, spins, train, chains, steps, seed, time_limit=0, exact=False
+    )
     return {"forward": found.forward, "reverse": found.reverse}
 
 
@@ -116,8 +134,10 @@ def settled_likelihood(
     seed: int = 0,
     *,
     time_limit: float = 120.0,
+    exact: bool = True,
+    within: float = math.inf,
 ) -> Likelihood:
-    """The mean log P of spins [rows, V]. `steps` doubles until the two estimates meet.
+    """The mean log P of spins [rows, V], 0 where missing. `steps` doubles until the estimates meet.
 
     `train` gives the base distribution and the starts of the reverse chains, which first run for
     `steps` sweeps on the model. The errors combine those of log Z and of the mean over rows.
@@ -125,37 +145,139 @@ def settled_likelihood(
     Args:
         time_limit: in seconds. A doubling that would overrun it is not begun, and a warning says
             that the estimates have not met.
+        exact: sum over all visible states if there are at most 2²⁰.
+        within: go on, even if they have met, until they differ by less than this share.
     """
-    deadline = time.monotonic() + check_not_negative("time_limit", time_limit)
-    layout, h = machine.layout, machine.hamiltonian()
-    check_spins(spins, layout.visible)
-    like, sampler = h.amplitudes, Sampler(one_hot=layout.one_hot)
-    energies = torch.cat([machine.free_energies(c.to(like)) for c in spins.split(ROWS_AT_ONCE)])
-    row_error = float(energies.std(correction=0)) / math.sqrt(len(energies))
-    # Clamping the data for one sweep fills in any hidden spins.
-    rows = train[torch.arange(max(chains, min(len(train), 5000))) % len(train)].to(like)
-    clamp = torch.nn.functional.pad(rows, (0, layout.hidden))
-    data = sampler.step(h, sampler.init(h, None, seed, clamp=clamp))
-    base = bias_for_means(data.spins.mean(0))
-    starts = replace(data, spins=data.spins[:chains], clamped=None)
-    anneal = partial(log_partition, h, chains, base_bias=base, one_hot=layout.one_hot)
-    while True:
-        began, starts = time.monotonic(), sampler.run(h, starts, steps).state
-        both = anneal(steps, seed + 1), anneal(steps, seed + 2, reverse_from=starts.spins)
-        gap, error = abs(both[0].value - both[1].value), math.hypot(both[0].error, both[1].error)
-        met = gap <= 3 * error + _ROUNDING and error <= _LARGEST_ERROR
-        if met or time.monotonic() + 2 * (time.monotonic() - began) > deadline:
-            break
-        steps, seed = 2 * steps, seed + 2
-    forward, reverse = (
-        Estimate(-float(energies.mean()) - x.value, math.hypot(x.error, row_error)) for x in both
-    )
-    if not met:
+    check_rows(spins, machine.layout.visible)
+    ends = Ends(time.monotonic() + check_not_negative("time_limit", time_limit), within=within)
+    found = likelihood_of_rows(machine, spins, train, chains, steps, seed, ends, exact)[0]
+    if broken := int((~machine.layout.obeys_groups(spins)).sum()):
         warnings.warn(
-            f"the two log-likelihoods, {forward.value:.2f} and {reverse.value:.2f}, "
-            f"have not met after {steps:,} steps of annealing, so neither can be cited. Allow more "
-            "steps or time, or train with objective=pcd, whose models mix better",
+            f"{broken} of {len(spins)} rows break a one-hot group, so the model alone rules them "
+            f"out; the likelihood is that of a mixture with 1 / {len(train) + 2} of independent "
+            "bits. data.groups=false trains without groups",
+            stacklevel=4,
+        )
+    if not found.converged:
+        warnings.warn(
+            f"the two log-likelihoods, {found.forward.value:.2f} and {found.reverse.value:.2f}, "
+            f"have not met after {found.steps:,} steps of annealing, so neither can be cited. "
+            "Allow more steps or time, or train with objective=pcd, whose models mix better",
             ConvergenceWarning,
             stacklevel=4,
         )
-    return Likelihood(forward, reverse, steps, met)
+    return found
+
+
+@torch.no_grad()
+@without_autocast
+def likelihood_of_rows(
+    machine: Machine,
+    spins: Tensor,
+    train: Tensor,
+    chains: int,
+    steps: int,
+    seed: int = 0,
+    ends: Ends | None = None,
+    exact: bool = True,
+) -> tuple[Likelihood, Tensor]:
+    """`settled_likelihood` without its warnings, and each row's log P by the lower estimate."""
+    layout, h = machine.layout, machine.hamiltonian()
+    chains, steps = check_count("chains", chains, 2), check_count("steps", steps)
+    data = completed_rows(h, layout, train, max(chains, min(len(train), 5000)), seed)
+    base = Product(h.num_spins, layout.one_hot).fields_for(data.spins.mean(0), _MARGIN)
+    weights = log_weights(machine, h, spins, base)
+    if exact and (log_z := exact_log_partition(machine)) is not None:
+        both, steps, met = [Estimate(log_z, 0.0)] * 2, 0, True
+    else:
+        starts = replace(data, spins=data.spins[:chains], clamped=None)
+        typical = float(weights[weights.isfinite()].mean().nan_to_num())
+        both, steps, met = _from_both_ends(h, layout, base, starts, steps, typical, ends or Ends(0))
+    rows = [_with_escape(layout, weights - x.value, spins, train) for x in both]
+    row_error = float(rows[0].std(correction=0)) / math.sqrt(len(spins))
+    forward, reverse = (
+        Estimate(float(x.mean()), math.hypot(log_z.error, row_error))
+        for x, log_z in zip(rows, both, strict=True)
+    )
+    return Likelihood(forward, reverse, steps, met), torch.minimum(*rows)
+
+
+def likelihood_metrics(found: Likelihood) -> dict[str, float]:
+    """The likelihood of test rows, as entries of a report. The plain one is the lower estimate."""
+    metrics = {"test_log_likelihood": min(found.forward.value, found.reverse.value)}
+    for name, (value, error) in {"forward": found.forward, "reverse": found.reverse}.items():
+        metrics |= {
+            f"test_log_likelihood_{name}": value,
+            f"test_log_likelihood_{name}_error": error,
+        }
+    return metrics | {
+        "likelihood_exact": not found.steps,
+        "likelihood_steps": found.steps,
+        "likelihood_converged": found.converged,
+    }
+
+
+def warn_if_independent(machine: Machine, spins: Tensor, train: Tensor) -> None:
+    """Warn unless held-out rows are likelier than under independent spins, by two standard errors.
+
+    A machine with labels also gives up likelihood to classify, so its accuracy may stand in.
+    """
+    layout, spins = machine.layout, spins[:_COMPARED_ROWS]
+    if layout.classes and (labelled := spins[has_label(machine, spins)]).numel():
+        commonest = (train[:, layout.features :] > 0).sum(0).argmax()
+        guessed = float((layout.labels(labelled) == commonest).double().mean())
+        if mean_scores(machine, labelled)["accuracy"] > guessed + len(labelled) ** -0.5:
+            return
+    independent = independent_log_likelihoods(layout, spins, train)
+    own = likelihood_of_rows(machine, spins, train, 64, 200)[1]
+    gains = own - independent
+    if gains.mean() <= 2 * gains.std(correction=0) / math.sqrt(len(gains)):
+        warnings.warn(
+            f"the model is no better than independent spins: on {len(spins):,} validation rows its "
+            f"log-likelihood is {own.mean():.2f}, and theirs {independent.mean():.2f}. The columns "
+            "may be unrelated, or the rows or the training too few to tell",
+            stacklevel=3,
+        )
+
+
+def completed_rows(
+    h: MulticomponentHamiltonian, layout: Layout, train: Tensor, count: int, seed: int
+) -> Chains:
+    """Training rows with their hidden and missing spins drawn."""
+    rows = train[torch.arange(count) % len(train)].to(h.amplitudes)
+    rows = rows * layout.obeys_groups(rows)[:, None]
+    clamp = torch.nn.functional.pad(rows, (0, h.num_spins - layout.visible))
+    sampler = Sampler(one_hot=layout.one_hot)
+    return sampler.step(h, sampler.init(h, None, seed, clamp=clamp), 5 if layout.deep else 1)
+
+
+def _from_both_ends(
+    h: MulticomponentHamiltonian,
+    layout: Layout,
+    base: Tensor,
+    starts: Chains,
+    steps: int,
+    log_weight: float,
+    ends: Ends,
+) -> tuple[list[Estimate], int, bool]:
+    sampler, seed = Sampler(one_hot=layout.one_hot), starts.seed
+    anneal = partial(log_partition, h, len(starts.spins), base_bias=base, one_hot=layout.one_hot)
+    while True:
+        began, starts = time.monotonic(), sampler.run(h, starts, steps).state
+        both = [anneal(steps, seed + 1), anneal(steps, seed + 2, reverse_from=starts.spins)]
+        gap, error = abs(both[0].value - both[1].value), math.hypot(both[0].error, both[1].error)
+        met = gap <= 3 * error + _ROUNDING and error <= _LARGEST_ERROR
+        close = max(gap, error) <= ends.within * max(1, abs(log_weight - both[0].value))
+        late = time.monotonic() + 2 * (time.monotonic() - began) > ends.deadline
+        if (met and close) or late or 2 * steps > ends.most_steps:
+            return both, steps, met
+        steps, seed = 2 * steps, seed + 2
+
+
+def _with_escape(layout: Layout, log_p: Tensor, spins: Tensor, train: Tensor) -> Tensor:
+    """If a row breaks a group: log P under a mixture with a little of independent bits."""
+    if not log_p.isneginf().any():
+        return log_p
+    share = 1 / (len(train) + 2)
+    bits = independent_log_likelihoods(Layout((layout.visible,)), spins, train)
+    return torch.logaddexp(log_p + math.log1p(-share), bits + math.log(share))

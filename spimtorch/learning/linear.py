@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from spimtorch.kernels.chains import Chains
+from spimtorch.learning.layered import LayeredMachine
 from spimtorch.learning.machines import HiddenMachine, VisibleMachine
-from spimtorch.models import Layout, RestrictedBoltzmannMachine
+from spimtorch.models import LayeredBoltzmannMachine, Layout, RestrictedBoltzmannMachine
 from spimtorch.models.precision import without_autocast
 from spimtorch.models.restricted import log_2cosh
 from spimtorch.optics.linear_layer import LinearSPIM
@@ -101,6 +102,22 @@ class LinearHiddenMachine(HiddenMachine):
 
     def _project(self, rows: Tensor, spins: Tensor) -> Tensor:
         return self.meter.read(rows, spins, self.meter.calibrate(rows, _some_of(spins))).to(rows)
+
+
+class LinearLayeredMachine(LayeredMachine):
+    """Classifies from one product a class, and one for each pair of components."""
+
+    def __init__(self, model: LayeredBoltzmannMachine, layout: Layout, meter: Readout) -> None:
+        super().__init__(model, layout)
+        self.meter = meter.placed(model.bias)
+        self.channels = Channel(meter), Channel(meter)
+
+    def prepare(self, spins: Tensor, step: int) -> None:
+        for channel in self.channels:
+            channel.expose(spins[:, : self.layout.features])
+
+    def project(self, block: int, rows: Tensor, spins: Tensor) -> Tensor:
+        return self.channels[block](rows, spins[:, : self.layout.features]).to(rows)
 
 
 def _some_of(spins: Tensor) -> Tensor:

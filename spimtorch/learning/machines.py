@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +28,7 @@ def bias_for_means(means: Tensor) -> Tensor:
 class Machine(nn.Module, ABC):
     """A distribution over the visible spins of `layout`. Spins are floating [batch, visible]."""
 
-    model: MulticomponentHamiltonian | RestrictedBoltzmannMachine
+    model: Any
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -53,6 +54,10 @@ class Machine(nn.Module, ABC):
     def hamiltonian(self) -> MulticomponentHamiltonian:
         """A plain copy of the model, on the visible and then the hidden spins."""
 
+    def coupling_rows(self, places: slice) -> Tensor:
+        """The differentiable couplings [places, visible + hidden] of some visible spins."""
+        raise ValueError(f"{type(self).__name__} has no penalty on its couplings; set it to 0")
+
     @abstractmethod
     def centre(self, mean: Tensor) -> None:
         """Couple σ - mean instead of σ: the same family of models, but better conditioned."""
@@ -63,6 +68,10 @@ class Machine(nn.Module, ABC):
 
     def prepare(self, spins: Tensor, step: int) -> None:
         """Called with each training batch before it is used."""
+
+    def sampled_hamiltonian(self) -> MulticomponentHamiltonian:
+        """`hamiltonian()` up to a constant energy, in whichever form is quickest to make."""
+        return self.hamiltonian()
 
     def advance_tempered(
         self, sampler: Sampler, chains: Chains, sweeps: int, temperatures: Tensor
@@ -88,19 +97,21 @@ class Machine(nn.Module, ABC):
         return self.label_energies(spins.to(next(self.parameters()))).argmin(-1)
 
     def label_log_likelihood(self, spins: Tensor) -> Tensor:
-        """log P(label | features), shape [batch]."""
-        return self._label_log_likelihood(spins, self.label_energies(spins))
+        """log P(label | features) at the layout's label temperature, shape [batch]."""
+        energies, temperature = self.label_energies(spins), self.layout.label_temperature
+        return self._label_log_likelihood(spins, energies / temperature)
 
     def pseudo_log_likelihood(self, spins: Tensor) -> Tensor:
         """Σ log P(variable | the others), [batch]. A categorical label is one variable."""
-        energies = self.label_energies(spins) if self.layout.one_hot else None
+        one_label = self.layout.classes and self.layout.categorical
+        energies = self.label_energies(spins) if one_label else None
         return self._pseudo_log_likelihood(spins, energies)
 
     def _label_log_likelihood(self, spins: Tensor, energies: Tensor) -> Tensor:
         return -functional.cross_entropy(-energies, self.layout.labels(spins), reduction="none")
 
     def _pseudo_log_likelihood(self, spins: Tensor, label_energies: Tensor | None) -> Tensor:
-        if label_energies is None or not self.layout.one_hot:
+        if label_energies is None or not self.layout.categorical:
             return self._conditional_log_likelihood(spins, self.layout.visible)
         features = self._conditional_log_likelihood(spins, self.layout.features)
         return features + self._label_log_likelihood(spins, label_energies)
@@ -113,7 +124,7 @@ class VisibleMachine(Machine):
 
     def __init__(self, model: MulticomponentHamiltonian, layout: Layout | None = None) -> None:
         super().__init__(layout or Layout.from_metadata({}, model.num_spins))
-        if self.layout.hidden or self.layout.visible != model.num_spins:
+        if self.layout.hidden or self.layout.groups or self.layout.num_spins != model.num_spins:
             raise ValueError(
                 f"a fully visible model of {model.num_spins} spins cannot have {layout}"
             )
@@ -146,6 +157,10 @@ class VisibleMachine(Machine):
 
     def magnitudes(self) -> Tensor:
         return self.model.magnitudes()
+
+    def coupling_rows(self, places: slice) -> Tensor:
+        h = self.model
+        return (h.amplitudes[:, places].T * h.weights) @ h.amplitudes
 
     def hamiltonian(self) -> MulticomponentHamiltonian:
         h = self.model
@@ -222,6 +237,11 @@ class HiddenMachine(Machine):
         model = self.model
         norms = model.visible_amplitudes.norm(dim=1) * model.hidden_amplitudes.norm(dim=1)
         return (model.weights.abs() * norms).repeat_interleave(2)
+
+    def coupling_rows(self, places: slice) -> Tensor:
+        model = self.model
+        rows = (model.visible_amplitudes[:, places].T * model.weights) @ model.hidden_amplitudes
+        return functional.pad(rows, (self.layout.visible, 0))
 
     def hamiltonian(self) -> MulticomponentHamiltonian:
         return self.model.to_hamiltonian()

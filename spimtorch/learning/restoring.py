@@ -10,8 +10,10 @@ import torch
 
 from spimtorch.files import PathLike
 from spimtorch.formats.model_files import find_model
+from spimtorch.learning.layered import LayeredMachine
 from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine
 from spimtorch.models import (
+    LayeredBoltzmannMachine,
     Layout,
     MulticomponentHamiltonian,
     RestrictedBoltzmannMachine,
@@ -58,6 +60,10 @@ def machine_in(checkpoint: dict[str, Any], path: PathLike) -> Machine:
         return parts.get(f"parametrizations.{name}.original", parts.get(name))
 
     machine: Machine
+    if "mean" in parts:
+        layout = Layout(**checkpoint[CHECKPOINT_KEY]["layout"])
+        layout = Layout.from_metadata(checkpoint[CHECKPOINT_KEY], layout.num_spins)
+        return LayeredMachine(LayeredBoltzmannMachine.from_state(parts, layout), layout)
     if "amplitudes" in parts:
         h = MulticomponentHamiltonian(*map(parameter, ("weights", "amplitudes", "bias", "offset")))
         machine = VisibleMachine(h, _layout(checkpoint, path, h.num_spins, 0))

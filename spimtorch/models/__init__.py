@@ -1,12 +1,14 @@
 """Hamiltonians, their conversions and the model file."""
 
 from spimtorch.models.hamiltonian import Decomposition, MulticomponentHamiltonian
+from spimtorch.models.layered import LayeredBoltzmannMachine
 from spimtorch.models.layout import Layout
 from spimtorch.models.restricted import RestrictedBoltzmannMachine
 from spimtorch.models.storage import load, load_metadata, save
 
 __all__ = [
     "Decomposition",
+    "LayeredBoltzmannMachine",
     "Layout",
     "MulticomponentHamiltonian",
     "RestrictedBoltzmannMachine",

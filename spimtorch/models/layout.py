@@ -1,7 +1,7 @@
 """What a trained model's spins stand for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,11 +11,14 @@ from torch import Tensor
 from spimtorch.checks import check_count
 
 MNIST_SHAPE, MNIST_CLASSES = (28, 28), 10
+Groups = tuple[tuple[int, ...], ...]
+TextColumns = tuple[tuple[int, tuple[str, ...]], ...]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The spins in order: features (pixels row by row), a one-hot label, hidden spins.
+    """The spins in order: features (pixels row by row), a one-hot label, hidden spins, a second
+    hidden layer, and one spare spin for each open group.
 
     Attributes:
         shape: (height, width) for images, else (features,).
@@ -23,6 +26,13 @@ class Layout:
         hidden: the number of hidden spins.
         categorical: whether the label spins are sampled as one variable, or one by one.
         feature_names, label_name, class_names: as in the training data, where it had them.
+        deep: the number of spins in the second hidden layer.
+        groups: sets of features of which exactly one is on: categorical variables.
+        open_groups: sets of which at most one is on. A spare spin, which has no couplings and no
+            field, is on when none of them is.
+        text_columns: for each column of the data that held words, its first feature and the words.
+        label_temperature: class probabilities are softmax(-label energies / this). Above 1, the
+            label was trained to pull harder on the features than their likelihood asks.
     """
 
     shape: tuple[int, ...]
@@ -32,6 +42,11 @@ class Layout:
     feature_names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
     label_name: str | None = field(default=None, compare=False, repr=False)
     class_names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
+    deep: int = 0
+    groups: Groups = field(default=(), repr=False)
+    open_groups: Groups = field(default=(), repr=False)
+    text_columns: TextColumns = field(default=(), compare=False, repr=False)
+    label_temperature: float = field(default=1.0, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", tuple(check_count("shape", n) for n in self.shape))
@@ -44,6 +59,20 @@ class Layout:
                 if len(names) != count:
                     raise ValueError(f"there are {len(names)} {key} for {count} spins")
                 object.__setattr__(self, key, tuple(map(str, names)))
+        if not 0 < self.label_temperature < math.inf:
+            raise ValueError(f"label_temperature must be positive, got {self.label_temperature}")
+        if check_count("deep", self.deep, minimum=0) and not self.hidden:
+            raise ValueError("a second hidden layer needs a first one")
+        for key in ("groups", "open_groups"):
+            groups = (tuple(check_count(key, i, 0) for i in group) for group in getattr(self, key))
+            object.__setattr__(self, key, tuple(groups))
+        members = [i for group in self.groups + self.open_groups for i in group]
+        if len(set(members)) < len(members) or max(members, default=0) >= self.features:
+            raise ValueError(f"groups must be disjoint sets of the {self.features} features")
+        words = tuple((int(first), tuple(map(str, x))) for first, x in self.text_columns)
+        if any(tuple(range(first, first + len(x))) not in self.groups for first, x in words):
+            raise ValueError("each of the text_columns must be one of the groups")
+        object.__setattr__(self, "text_columns", words)
 
     @classmethod
     def from_metadata(cls, metadata: Mapping[str, Any], num_spins: int) -> "Layout":
@@ -57,7 +86,7 @@ class Layout:
             layout = cls(**metadata["layout"], **metadata.get("layout_names", {}))
         except TypeError as error:
             raise ValueError(f"the model's layout is not valid: {error}") from error
-        if layout.visible + layout.hidden != num_spins:
+        if layout.num_spins != num_spins:
             raise ValueError(f"the model has {num_spins} spins, which do not fit its {layout}")
         return layout
 
@@ -65,6 +94,9 @@ class Layout:
         """The entries for a model file's metadata. Names stand apart, so any release opens it."""
         sizes = asdict(self)
         names = {key: sizes.pop(key) for key in ("feature_names", "label_name", "class_names")}
+        for key in ("deep", "groups", "open_groups", "text_columns", "label_temperature"):
+            if sizes[key] == getattr(Layout, key):
+                del sizes[key]
         known = {key: value for key, value in names.items() if value is not None}
         return {"layout": sizes} | ({"layout_names": known} if known else {})
 
@@ -91,9 +123,46 @@ class Layout:
         return self.features + self.classes
 
     @property
-    def one_hot(self) -> list[range]:
+    def num_spins(self) -> int:
+        """N, the number of all spins."""
+        return self.visible + self.hidden + self.deep + len(self.open_groups)
+
+    @property
+    def one_hot(self) -> list[Sequence[int]]:
         """The groups to give a sampler."""
-        return [range(self.features, self.visible)] if self.classes and self.categorical else []
+        label = [range(self.features, self.visible)] if self.classes and self.categorical else []
+        spares = enumerate(self.open_groups, self.num_spins - len(self.open_groups))
+        return [*label, *self.groups, *((*group, spare) for spare, group in spares)]
+
+    @property
+    def columns(self) -> list[tuple[str | None, int, tuple[str, ...]]]:
+        """For each column of the data: its name, its first feature, and its words if it has any."""
+        words, columns, first = dict(self.text_columns), [], 0
+        while first < self.features:
+            name, own = self.feature_names and self.feature_names[first], words.get(first, ())
+            name = name.removesuffix(f"={own[0]}") if name and own else name
+            columns.append((name or None, first, own))
+            first += len(own) or 1
+        return columns
+
+    @property
+    def spin_names(self) -> list[str]:
+        """A name for each spin: the data's, or else its number from 0."""
+        names = list(self.feature_names or map(str, range(self.features)))
+        nones = [f"none of {' | '.join(names[i] for i in group)}" for group in self.open_groups]
+        label = self.label_name or "label"
+        names += [f"{label}={x}" for x in self.class_names or range(self.classes)]
+        names += [f"{key} {n}" for key in ("hidden", "deep") for n in range(getattr(self, key))]
+        return names + nones
+
+    def obeys_groups(self, spins: Tensor) -> Tensor:
+        """Whether each row [rows] can occur in a model. A missing spin is 0."""
+        obeys = torch.ones(len(spins), dtype=torch.bool, device=spins.device)
+        for group in self.groups + self.open_groups:
+            obeys &= (spins[:, group] > 0).sum(1) <= 1
+        for group in self.groups:
+            obeys &= (spins[:, group] >= 0).any(1)
+        return obeys
 
     def labels(self, spins: Tensor) -> Tensor:
         """The class [...] that spins [..., N] encode."""

@@ -59,19 +59,9 @@ class RestrictedBoltzmannMachine(nn.Module):
         return cls(2 * weights[::2], a, c, bias[:visible], bias[visible:])
 
     def to_hamiltonian(self) -> MulticomponentHamiltonian:
-        """The same energies on the spins (v, h), from K = 2R components.
-
-        (a·v)(c·h) = ((a·v + c·h)² - (a·v - c·h)²) / 4, so components 2r and 2r + 1 are (a_r, ±c_r)
-        with weights ±w_r / 2, and no coupling is left inside a layer. Each part is scaled to a
-        largest entry of 1, which uses the whole range of an amplitude modulator.
-        """
-        parts = self.visible_amplitudes, self.hidden_amplitudes
-        scales = [part.abs().amax(1, keepdim=True) for part in parts]
-        a, c = (p / torch.where(s > 0, s, 1) for p, s in zip(parts, scales, strict=True))
-        weights = self.weights * (scales[0] * scales[1])[:, 0] / 2
+        """The same energies on the spins (v, h), from K = 2R components."""
         return MulticomponentHamiltonian(
-            torch.stack([weights, -weights], dim=1).flatten(),
-            torch.stack([torch.cat([a, c], 1), torch.cat([a, -c], 1)], dim=1).flatten(0, 1),
+            *paired_components(self.weights, self.visible_amplitudes, self.hidden_amplitudes),
             torch.cat([self.visible_bias, self.hidden_bias]),
         )
 
@@ -91,6 +81,22 @@ class RestrictedBoltzmannMachine(nn.Module):
         """Free energies F(v) = -log Σ_h exp(-H(v, h)), shape [...], of visible spins [..., V]."""
         fields = self.hidden_fields(visible @ self.visible_amplitudes.T)
         return -(visible @ self.visible_bias) - log_2cosh(fields).sum(-1)
+
+
+def paired_components(weights: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """λ [2R] and ξ [2R, V + M] of the energy -Σ_r w_r (a_r·v)(c_r·h).
+
+    (a·v)(c·h) = ((a·v + c·h)² - (a·v - c·h)²) / 4, so components 2r and 2r + 1 are (a_r, ±c_r)
+    with weights ±w_r / 2, and no coupling is left inside a layer. Each part is scaled to a
+    largest entry of 1, which uses the whole range of an amplitude modulator.
+    """
+    scales = [part.abs().amax(1, keepdim=True) for part in (left, right)]
+    a, c = (p / torch.where(s > 0, s, 1) for p, s in zip((left, right), scales, strict=True))
+    weights = weights * (scales[0] * scales[1])[:, 0] / 2
+    return (
+        torch.stack([weights, -weights], dim=1).flatten(),
+        torch.stack([torch.cat([a, c], 1), torch.cat([a, -c], 1)], dim=1).flatten(0, 1),
+    )
 
 
 def log_2cosh(fields: Tensor) -> Tensor:

@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from spimtorch.figures import pixels_of
 from spimtorch.models import Layout
 
 _SCORES = ("pseudo_likelihood", "accuracy")
+_FIRST_GROUP = "0 scores"
 _LEADING_COLUMNS = (
     "model.rank",
     "model.hidden",
@@ -55,12 +58,19 @@ class Board:
         """Log numbers, and show them at once."""
         for tag, value in scalars.items():
             self.writer.add_scalar(tag, value, step)
+            if tag.startswith(("val/", "test/")):  # TensorBoard opens on the first group by name
+                self.writer.add_scalar(f"{_FIRST_GROUP}/{tag.replace('/', ' ')}", value, step)
         self.writer.flush()
 
     def add_pictures(self, pictures: Mapping[str, Tensor], step: int) -> None:
         """Log grey pictures [height, width]."""
         for tag, picture in pictures.items():
             self.writer.add_image(tag, picture[None], step)
+
+    def add_figures(self, figures: Mapping[str, Figure], step: int) -> None:
+        """Log figures as they would be saved."""
+        for tag, figure in figures.items():
+            self.writer.add_image(tag, pixels_of(figure), step, dataformats="HWC")
 
     def close(self) -> None:
         """Finish the event file."""

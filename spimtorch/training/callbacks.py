@@ -3,6 +3,7 @@
 import math
 import sys
 import time
+from dataclasses import asdict
 from typing import Any
 
 import lightning
@@ -13,7 +14,8 @@ from tqdm import tqdm
 from spimtorch.files import PathLike
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.training.board import Board
-from spimtorch.training.pictures import model_pictures
+from spimtorch.training.pace import Pace
+from spimtorch.training.pictures import model_figures
 
 # A finite pseudo-likelihood this many times worse than a coin toss for each spin is a divergence.
 _DIVERGED = 20
@@ -29,19 +31,26 @@ class Supervisor(Checkpoint):
     Args:
         monitor: the validation score to maximise.
         patience: stop after this many validations without a new best; None never stops.
+        independent: for an adaptive run, the validation log-likelihood of independent spins. The
+            rates then follow a `Pace`, and a fit far below it sends training back to its best.
     """
 
-    def __init__(self, path: PathLike, monitor: str, patience: int | None) -> None:
+    def __init__(
+        self, path: PathLike, monitor: str, patience: int | None, independent: float | None = None
+    ) -> None:
+        self.independent, self.pace = independent, Pace()
+        self.fallback: list[torch.Tensor] = []
         self.path, self.monitor, self.patience = path, monitor, patience
         self.history: list[dict[str, Any]] = []
         self.best_state: dict[str, torch.Tensor] = {}
         self.best_index = 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("history", "best_state", "best_index")}
+        names = "history", "best_state", "best_index", "fallback"
+        return {name: getattr(self, name) for name in names} | {"pace": asdict(self.pace)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        vars(self).update(state_dict)
+        vars(self).update(state_dict, pace=Pace(**state_dict.get("pace", {})))
 
     def best_model(self) -> MulticomponentHamiltonian:
         """The model at the best validation so far."""
@@ -50,11 +59,13 @@ class Supervisor(Checkpoint):
         return MulticomponentHamiltonian(**self.best_state)
 
     def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
-        trainer.should_stop = self._out_of_patience()
+        trainer.should_stop, learner.rate_factor = self._out_of_patience(), self.pace.factor
+        if not self.fallback:
+            self._remember(learner)
 
     def on_validation_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         if not all(parameter.isfinite().all() for parameter in learner.parameters()):
-            self._diverged(trainer, "a parameter is NaN or infinite")
+            self._diverged(trainer, learner, "a parameter is NaN or infinite")
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: Any) -> None:
         scores = {
@@ -63,8 +74,15 @@ class Supervisor(Checkpoint):
             if key.startswith("val/")
         }
         fit, coin_toss = scores["pseudo_likelihood"], -math.log(2) * learner.machine.layout.visible
-        if not math.isfinite(fit) or (learner.generative_weight and fit < _DIVERGED * coin_toss):
-            self._diverged(trainer, f"the validation pseudo-likelihood is {fit:.3g}")
+        floor = (
+            _DIVERGED * coin_toss if self.independent is None else 2 * self.independent + coin_toss
+        )
+        if not math.isfinite(fit) or (learner.generative_weight and fit < floor):
+            self._diverged(trainer, learner, f"the validation pseudo-likelihood is {fit:.3g}")
+            return
+        if self.independent is not None:
+            label_term = learner.label_weight * scores.get("label_likelihood", 0)
+            scores["objective"] = learner.generative_weight * fit + label_term
         model = learner.machine.hamiltonian().cpu()
         if learner.sparsity and not learner.machine.layout.hidden:
             model = model.orthogonalised()  # the gradient is slow to merge parallel components
@@ -82,6 +100,12 @@ class Supervisor(Checkpoint):
         latest = learner.sparsity or not self.best_state
         if latest or scores[self.monitor] > self.history[self.best_index][self.monitor]:
             self.best_state, self.best_index = dict(model.state_dict()), len(self.history) - 1
+            self._remember(learner)
+        waiting = learner.sparsity and trainer.global_step <= learner.sparsity_start_step
+        if self.independent is not None and not waiting:
+            pruning = learner.sparsity * float(model.magnitudes().detach().sqrt().sum())
+            self.pace.note(scores[self.monitor] - pruning)
+            learner.rate_factor = self.pace.factor
         trainer.should_stop = trainer.should_stop or self._out_of_patience()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
@@ -91,9 +115,24 @@ class Supervisor(Checkpoint):
             trainer.save_checkpoint(str(self.path), weights_only=False)
 
     def _out_of_patience(self) -> bool:
-        return self.patience is not None and len(self.history) - self.best_index > self.patience
+        stale = len(self.history) - self.best_index
+        return self.pace.finished or (self.patience is not None and stale > self.patience)
 
-    def _diverged(self, trainer: lightning.Trainer, symptom: str) -> None:
+    def _remember(self, learner: Any) -> None:
+        if self.independent is not None:
+            self.fallback = [x.detach().to("cpu", copy=True) for x in learner.parameters()]
+
+    def _diverged(self, trainer: lightning.Trainer, learner: Any, symptom: str) -> None:
+        if self.independent is not None and self.pace.retreat():
+            with torch.no_grad():
+                for parameter, good in zip(learner.parameters(), self.fallback, strict=True):
+                    parameter.copy_(good)
+            trainer.optimizers[0].state.clear()
+            learner.rate_factor, learner.chains = self.pace.factor, None
+            if trainer.is_global_zero:
+                going = f"going on from the best model at {self.pace.factor:.2g} of the rates"
+                tqdm.write(f"step {trainer.global_step}: {symptom}; {going}", file=sys.stderr)
+            return
         kept = (
             f"{self.path} keeps epoch {self.history[-1]['epoch']}"
             if self.history
@@ -118,7 +157,9 @@ class Reporter(Checkpoint):
 
     def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         self.bar = tqdm(
-            total=trainer.estimated_stepping_batches,
+            total=trainer.estimated_stepping_batches
+            if self.supervisor.independent is None
+            else None,
             initial=trainer.global_step,
             unit="step",
             leave=False,
@@ -129,9 +170,10 @@ class Reporter(Checkpoint):
         self.bar.update()
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: Any) -> None:
-        if not trainer.is_global_zero:
+        history = self.supervisor.history
+        if not trainer.is_global_zero or not history or history[-1]["step"] != trainer.global_step:
             return
-        record = self.supervisor.history[-1]
+        record = history[-1]
         line = f"epoch {record['epoch']}: "
         line += f"validation pseudo-likelihood {record['pseudo_likelihood']:.2f}"
         if "accuracy" in record:
@@ -140,9 +182,8 @@ class Reporter(Checkpoint):
         self.board.add_validation(record)
         if time.monotonic() >= self.next_picture:
             machine = learner.machine
-            self.board.add_pictures(
-                model_pictures(machine.hamiltonian(), machine.layout, self.backend), record["step"]
-            )
+            figures = model_figures(machine.hamiltonian(), machine.layout, self.backend, 200)
+            self.board.add_figures(figures, record["step"])
             self.next_picture = time.monotonic() + _SECONDS_BETWEEN_PICTURES
 
     def teardown(self, *arguments: Any, **keywords: Any) -> None:

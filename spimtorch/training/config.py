@@ -15,6 +15,7 @@ from yaml import YAMLError
 from spimtorch.checks import check_not_negative as check_not_negative
 from spimtorch.files import PathLike
 from spimtorch.learning.rates import Rates
+from spimtorch.training.auto import without_auto
 from spimtorch.training.overrides import as_hydra_words, quoted
 
 CONFIG_MODULE, CONFIG_NAME = "spimtorch.conf", "train"
@@ -25,7 +26,7 @@ class DataConfig:
     """A key that a data set's file leaves out does not apply to it."""
 
     name: str
-    batch_size: int
+    batch_size: int | None
     validation_fraction: float
     shift: int
     root: str | None = None
@@ -44,12 +45,13 @@ class DataConfig:
     missing: str = "error"
     header: bool | None = None
     sheet: str | None = None
+    groups: bool | None = False
 
 
 @dataclass
 class ModelConfig:
-    rank: int
-    hidden: int
+    rank: int | None
+    hidden: int | None
     bias: bool
     centred: bool
     categorical_label: bool
@@ -57,14 +59,17 @@ class ModelConfig:
     amplitude_std: float
     hidden_std: float | None = None
     label_std: float | None = None
-    hidden_bias: float = 0.0
+    hidden_bias: float | None = 0.0
+    visible_rank: int | None = None
+    deep: int = 0
+    label_temperature: float | None = 1.0
 
 
 @dataclass
 class SamplerConfig:
     rule: str
-    sweeps: int
-    chains: int
+    sweeps: int | None
+    chains: int | None
     backend: str
     measured: bool | None
     remeasure: bool
@@ -80,6 +85,7 @@ class ObjectiveConfig:
     label_weight: float | None
     sparsity: float
     sparsity_start_step: int
+    penalty: float | None = 0.0
 
 
 @dataclass
@@ -89,8 +95,13 @@ class StoppingConfig:
 
 
 @dataclass
+class SearchConfig:
+    time_limit: float
+
+
+@dataclass
 class Config:
-    """Everything that defines a run."""
+    """Everything that defines a run. In an adaptive one, None follows from the data."""
 
     seed: int
     data: DataConfig
@@ -103,6 +114,8 @@ class Config:
     optics: dict[str, Any] | None = None
     readout: str | None = None
     threads: int | None = None
+    adaptive: bool = False
+    search: SearchConfig | None = None
 
 
 def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = None) -> Config:
@@ -117,9 +130,19 @@ def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = Non
 def typed(*layers: DictConfig | dict[str, Any]) -> Config:
     """Merge configs, later ones on top, and check their keys and types."""
     with config_errors():
-        config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), *layers))
+        merged = OmegaConf.to_container(OmegaConf.merge({}, *layers), resolve=True)
+        assert isinstance(merged, dict)
+        plain = without_auto(_escaped(merged))
+        config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), plain))
     assert isinstance(config, Config)
     return config
+
+
+def _escaped(tree: Any) -> Any:
+    """Resolved values, safe from being resolved again."""
+    if isinstance(tree, dict):
+        return {key: _escaped(value) for key, value in tree.items()}
+    return tree.replace("${", r"\${") if isinstance(tree, str) else tree
 
 
 @contextmanager

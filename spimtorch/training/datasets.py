@@ -5,7 +5,10 @@ from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from spimtorch.data import SpinData, load_mnist
+from spimtorch.data.groups import with_groups
 from spimtorch.files import PathLike
 from spimtorch.formats.data_file import as_spins, load_file, read_samples
 from spimtorch.formats.samples import DataOptions
@@ -31,7 +34,7 @@ def load_data(data: DataConfig, layout: Layout | None = None) -> SpinData:
             validation_fraction=data.validation_fraction,
             download=data.download,
         )
-    return load_file(
+    loaded = load_file(
         _path(data),
         image_shape=data.image_shape,
         validation_fraction=data.validation_fraction,
@@ -41,6 +44,15 @@ def load_data(data: DataConfig, layout: Layout | None = None) -> SpinData:
         layout=layout,
         **asdict(file_options(data)),
     )
+    if layout is not None or data.groups is False:
+        return loaded
+    found = with_groups(loaded.layout, torch.cat([loaded.train, loaded.validation]))
+    names = found.spin_names
+    new = [*found.groups[len(loaded.layout.groups) :], *found.open_groups]
+    shown = "; ".join(", ".join(names[i] for i in group) for group in new[:3])
+    more = f"; and {len(new) - 3} more such groups" if len(new) > 3 else ""
+    notes = [f"never on together, so one variable (data.groups): {shown}{more}"] if new else []
+    return replace(loaded, layout=found, notes=(*loaded.notes, *notes))
 
 
 def file_options(data: DataConfig) -> DataOptions:

@@ -108,17 +108,6 @@ def _worker(rank: int, task: Callable[[], object], port: int, threads: int, erro
 
 
 @contextmanager
-def limited_threads(count: int) -> Iterator[None]:
-    """Let torch, and with it the kernels, use this many threads for a while."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners, and its advice on set-ups that are chosen here on purpose."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from spimtorch.figures import literal
 from spimtorch.files import PathLike
 from spimtorch.formats.output import csv_text
 from spimtorch.training.run_folder import RunFolder, flatten
@@ -60,16 +61,16 @@ class Report:
         for series in dict.fromkeys(point.series for point in self.points):
             points = [point for point in self.points if point.series == series]
             axes.errorbar(
-                [point.setting if numeric else _literal(point.setting) for point in points],
+                [point.setting if numeric else literal(point.setting) for point in points],
                 [point.mean for point in points],
                 [point.spread or 0 for point in points],
                 marker="o",
                 capsize=3,
-                label=_literal(series),
+                label=literal(series),
             )
         if numeric and 0 < 20 * min(settings) <= max(settings):
             axes.set_xscale("log")
-        axes.set(xlabel=_literal(self.against), ylabel=_literal(self.metric))
+        axes.set(xlabel=literal(self.against), ylabel=literal(self.metric))
         axes.grid(alpha=0.3)
         if any(point.series for point in self.points):
             axes.legend()
@@ -130,8 +131,3 @@ def _read_runs(folder: Path) -> tuple[dict[Path, tuple[dict, dict]], list[str]]:
         except (ValueError, TypeError) as error:
             skipped.append(f"{run.path}: {error}")
     return runs, skipped
-
-
-def _literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")

@@ -12,22 +12,24 @@ import torch
 
 from spimtorch.checks import check_count
 from spimtorch.data import Batches, SpinData
-from spimtorch.figures import save_picture
 from spimtorch.files import PathLike, write_json
-from spimtorch.learning.contrast import MULTIPLICATIONS_A_THREAD
-from spimtorch.learning.evaluation import ROWS_AT_ONCE, evaluate, machine_from
+from spimtorch.learning.evaluation import ROWS_AT_ONCE, machine_from
 from spimtorch.learning.learners import Learner
-from spimtorch.models import Layout, save
+from spimtorch.learning.likelihood import warn_if_independent
+from spimtorch.learning.marginals import independent_log_likelihoods
+from spimtorch.learning.recipe import limited_threads, useful_threads
 from spimtorch.optics.linear_layer import readout_name
+from spimtorch.training.adapting import passes_an_epoch, settled
 from spimtorch.training.assembly import build_learner, build_machine
 from spimtorch.training.board import Board
 from spimtorch.training.callbacks import Reporter, Supervisor
 from spimtorch.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from spimtorch.training.config import Config
 from spimtorch.training.datasets import load_data
-from spimtorch.training.launch import build_trainer, launch, limited_threads, quiet_lightning
+from spimtorch.training.density import search_for_model
+from spimtorch.training.launch import build_trainer, launch, quiet_lightning
 from spimtorch.training.overrides import PATH_KEYS
-from spimtorch.training.pictures import model_pictures
+from spimtorch.training.results import write_results
 from spimtorch.training.run_folder import RunFolder, flatten
 
 
@@ -37,6 +39,7 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
     A folder that holds a checkpoint of the same config is resumed.
     """
     run = RunFolder(folder)
+    config = run.continued(config)
     # Absolute, so that resuming and evaluating work from any directory.
     places = {key: getattr(config.data, key) for key in PATH_KEYS}
     absolute: dict[str, Any] = {
@@ -45,24 +48,27 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
     config = replace(config, data=replace(config.data, **absolute))
     if config.optics is not None:
         config = replace(config, readout=readout_name(config.readout or run.readout()))
-    data = load_data(config.data)
-    with quiet_lightning(), limited_threads(_useful_threads(config, data)):
-        launch(config.trainer, partial(_train_on_one_device, config, data, run))
+    plain = config.data.groups is None and not config.model.bias  # groups need a bias
+    data = load_data(replace(config.data, groups=False) if plain else config.data)
+    if config.search is not None:
+        search_for_model(config, data, run)
+    else:
+        used = settled(config, data.layout, len(data.train))
+        with quiet_lightning(), limited_threads(_threads(used, data)):
+            launch(used.trainer, partial(_train_on_one_device, config, data, run))
     # Under torchrun or Slurm, only the first process writes.
     return json.loads(run.metrics.read_bytes()) if run.metrics.exists() else {}
 
 
-def _useful_threads(config: Config, data: SpinData) -> int:
-    """A small step gains nothing from a second thread, and on a busy machine it loses much."""
+def _threads(config: Config, data: SpinData) -> int:
     if config.threads is not None:
         return check_count("threads", config.threads)
-    spins = data.layout.visible + config.model.hidden
-    work = config.data.batch_size * config.model.rank * spins
-    return min(torch.get_num_threads(), 1 + work // MULTIPLICATIONS_A_THREAD)
+    model, spins = config.model, data.layout.visible + (config.model.hidden or 0)
+    return useful_threads(max(1, config.data.batch_size or 1), max(1, model.rank or 1), spins)
 
 
-def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None:
-    started = time.perf_counter()
+def _train_on_one_device(asked: Config, data: SpinData, run: RunFolder) -> None:
+    started, config = time.perf_counter(), settled(asked, data.layout, len(data.train))
     patience = config.early_stopping.patience
     if patience is not None:
         check_count("early_stopping.patience", patience)
@@ -71,6 +77,9 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
     )
     board = Board(run.path, resumed_step)
     supervisor = Supervisor(run.checkpoint, "pseudo_likelihood", patience)
+    if config.adaptive:
+        independent = independent_log_likelihoods(data.layout, data.validation, data.train)
+        supervisor.independent = float(independent.mean())
     trainer = build_trainer(
         config.trainer,
         logger=False,
@@ -79,23 +88,24 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
         default_root_dir=run.checkpoint.parent,  # where no hpc_ckpt file can lie
     )
     process, processes = trainer.global_rank, trainer.world_size
-    learner = build_learner(config, build_machine(config, data, process))
+    learner = build_learner(config, build_machine(config, data, process), data)
     supervisor.monitor = _monitored_score(config, learner)
     batches = Batches(
         data.train,
-        config.data.batch_size,
+        check_count("batch_size", config.data.batch_size),
         config.seed,
         layout=data.layout,
         shift=config.data.shift,
         process=process,
         processes=processes,
+        passes=passes_an_epoch(config, len(data.train)),
     )
     # Every process takes the same number of validation steps, and no row counts twice.
     validation = _Chunks(
         [chunk[process::processes] for chunk in data.validation.split(ROWS_AT_ONCE)]
     )
     if trainer.is_global_zero:
-        run.claim(config)
+        run.claim(asked, config)
         board.open(flatten(asdict(config)), learner.machine.layout)
         action = "training" if resumed_step is None else f"resuming at step {resumed_step}"
         rows = f"{len(data.train):,} rows of {config.data.name}"
@@ -108,7 +118,7 @@ def _train_on_one_device(config: Config, data: SpinData, run: RunFolder) -> None
             learner, batches, validation, ckpt_path=None if resumed_step is None else run.checkpoint
         )
         if trainer.is_global_zero:
-            _write_results(config, data, run, supervisor, learner.machine.layout, board, started)
+            _write_results(config, data, run, supervisor, learner, board, started)
     finally:
         board.close()
 
@@ -128,6 +138,8 @@ class _Chunks:
 
 def _monitored_score(config: Config, learner: Learner) -> str:
     monitor = config.early_stopping.monitor
+    if monitor is None and config.adaptive:
+        return "objective"
     if monitor is None:
         return "accuracy" if learner.label_weight else "pseudo_likelihood"
     if monitor != "pseudo_likelihood" and (
@@ -145,29 +157,16 @@ def _write_results(
     data: SpinData,
     run: RunFolder,
     supervisor: Supervisor,
-    layout: Layout,
+    learner: Learner,
     board: Board,
     started: float,
 ) -> None:
-    model, best = supervisor.best_model(), supervisor.history[supervisor.best_index]
-    save(model, run.model, {**layout.to_metadata(), "data": asdict(config.data)})
+    model, layout = supervisor.best_model(), learner.machine.layout
+    best, last = supervisor.history[supervisor.best_index], supervisor.history[-1]
     write_json(run.history, supervisor.history)
-    readout = config.readout or "best"
-    machine = machine_from(model, layout, config.optics, config.seed, readout=readout)
-    scores = evaluate(machine, data.test, data.train)
-    metrics: dict[str, Any] = {f"test_{name}": value for name, value in scores.items()}
-    if config.optics is not None:
-        exact = evaluate(machine_from(model, layout), data.test)
-        metrics |= {f"test_{name}_without_optics": value for name, value in exact.items()}
-        metrics["readout"] = readout
-    metrics |= {f"val_{name}": best[name] for name in scores}
-    metrics |= {"rank": model.rank, "effective_rank": best["effective_rank"], "seed": config.seed}
-    metrics |= {"best_epoch": best["epoch"], "epochs": supervisor.history[-1]["epoch"]}
-    pictures = model_pictures(model, layout, config.sampler.backend)
-    last_step = supervisor.history[-1]["step"]
-    board.add_scalars({f"test/{name}": value for name, value in scores.items()}, last_step)
-    for name, picture in pictures.items():
-        save_picture(picture, run.figures / f"{name}.png")
-    board.add_pictures(pictures, last_step)
-    metrics |= {"data": config.data.name, "test_rows": len(data.test)}
+    metrics = write_results(config, data, run, model, layout, board, last["step"])
+    metrics |= {f"val_{x}": best[x] for x in ("pseudo_likelihood", "accuracy") if x in best}
+    metrics |= {"best_epoch": best["epoch"], "epochs": last["epoch"]}
+    if config.adaptive:
+        warn_if_independent(machine_from(model, layout), data.validation, data.train)
     write_json(run.metrics, {**metrics, "seconds": round(time.perf_counter() - started, 1)})

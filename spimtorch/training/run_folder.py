@@ -13,6 +13,7 @@ from omegaconf import OmegaConf
 from spimtorch import __version__
 from spimtorch.files import PathLike, write_json, write_text
 from spimtorch.formats.model_files import MODEL_NAME
+from spimtorch.training.auto import as_fixed
 from spimtorch.training.config import Config, config_errors, load_config, typed
 from spimtorch.training.overrides import PATH_KEYS, split_override
 
@@ -20,6 +21,7 @@ from spimtorch.training.overrides import PATH_KEYS, split_override
 _FREE_KEYS = (
     "trainer.",
     "threads",
+    "search.time_limit",
     "early_stopping.patience",
     "sampler.backend",
     *(f"data.{key}" for key in PATH_KEYS),
@@ -38,6 +40,7 @@ class RunFolder:
         self.config = self.path / "config.yaml"
         self.record = self.path / "run.json"
         self.checkpoint = self.path / "checkpoints" / "last.ckpt"
+        self.trials = self.path / "checkpoints" / "trials.safetensors"
         self.model = self.path / MODEL_NAME
         self.metrics = self.path / "metrics.json"
         self.history = self.path / "history.json"
@@ -49,15 +52,24 @@ class RunFolder:
         """The run's config, with today's defaults for newer keys and Hydra's overrides."""
         if not self.config.is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no config.yaml")
-        words, defaults, saved = overrides or [], asdict(load_config()), self.saved_config()
+        words, saved = overrides or [], self.saved_config()
+        kind = [] if saved.get("adaptive") else ["experiment=classify"]
+        defaults = asdict(load_config(kind))
         choices = [word for word in words if _chooses_a_group(word)]
         if choices:
-            chosen = asdict(load_config(choices, config_dir))
+            chosen = asdict(load_config([*kind, *choices], config_dir))
             for word in choices:
                 _apply_group(split_override(word)[0], chosen, defaults, saved)
         with config_errors():
             keys = [word.lstrip("+") for word in words if word not in choices]
             return typed(defaults, saved, OmegaConf.from_dotlist(keys))
+
+    def continued(self, config: Config) -> Config:
+        """`config`, with fixed values if the folder's run has no key `adaptive`."""
+        begun = self.checkpoint.exists() and self.config.exists()
+        if not (begun and config.adaptive) or "adaptive" in (saved := self.saved_config()):
+            return config
+        return typed(as_fixed(asdict(config), saved))
 
     def readout(self) -> str:
         """The readout to go on with. A run whose config has no such key used the energy readout."""
@@ -65,9 +77,13 @@ class RunFolder:
             return "best"
         return self.saved_config().get("readout", "energy") or "best"
 
-    def claim(self, config: Config) -> None:
-        """Record the config and the versions, unless the folder holds another run."""
-        if self.checkpoint.exists() or self.model.exists():
+    def claim(self, config: Config, used: Config | None = None) -> None:
+        """Record the config and the versions, unless the folder holds another run.
+
+        Args:
+            used: the config with the values that followed from the data.
+        """
+        if self.checkpoint.exists() or self.model.exists() or self.trials.exists():
             if not self.config.exists():
                 raise FileExistsError(
                     f"{self.path} holds a model but no config.yaml; use a new folder"
@@ -80,6 +96,8 @@ class RunFolder:
                     {"optics": "null" if config.optics else "set"},
                     {"optics": "otherwise"},
                 )
+            for keys in (saved, asked):
+                keys["search"] = "on" if "search.time_limit" in keys else "null"
             for key in sorted(saved.keys() & asked.keys()):
                 if saved[key] != asked[key] and not key.startswith(_FREE_KEYS):
                     raise FileExistsError(
@@ -90,7 +108,9 @@ class RunFolder:
             raise FileExistsError(f"{self.config} is not a run's; use a new folder")
         versions = {"spimtorch": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _PACKAGES}
-        write_json(self.record, {"seed": config.seed, "versions": versions})
+        asked = flatten(asdict(config))
+        adapted = {k: x for k, x in flatten(asdict(used or config)).items() if x != asked.get(k)}
+        write_json(self.record, {"seed": config.seed, "versions": versions, "adapted": adapted})
         write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False))
         for folder in (self.path, self.checkpoint.parent, self.figures):
             for leftover in folder.glob(".*.partial"):  # from a process killed while writing

@@ -1,0 +1,5 @@
+defaults:
+  - hidden
+  - _self_
+
+deep: 32

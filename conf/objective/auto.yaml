@@ -1,0 +1,5 @@
+defaults:
+  - cd
+  - _self_
+
+name: auto # cd, or pcd in an adaptive run

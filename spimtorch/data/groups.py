@@ -1,0 +1,78 @@
+"""Finding the categorical variables that a table holds as one column a value."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.models import Layout
+
+_MOST_FEATURES = 5000  # the search counts every pair
+_ROWS_AT_ONCE = 20_000
+# Columns that are never on together count as exclusive only if, were they independent, they
+# would have met this often. Rare words miss each other by chance.
+_EXPECTED_MEETINGS = 20.0
+_LEAST_COVER = 0.5  # of the rows; words of different topics also avoid each other, but cover few
+
+
+def with_groups(layout: Layout, spins: Tensor) -> Layout:
+    """`layout` with the sets of features of which no row of `spins` has two on.
+
+    A set is closed if every row has one on, and open otherwise. Images have none.
+    """
+    taken = {i for group in layout.groups + layout.open_groups for i in group}
+    free = [i for i in range(layout.features) if i not in taken]
+    if len(layout.shape) > 1 or not 1 < len(free) <= _MOST_FEATURES:
+        return layout
+    on, known = spins[:, free] > 0, spins[:, free] != 0
+    together = sum(x.float().T @ x.float() for x in on.split(_ROWS_AT_ONCE))
+    assert isinstance(together, Tensor)
+    counts = together.diagonal().double().numpy()
+    both_known = sum(x.float().T @ x.float() for x in known.split(_ROWS_AT_ONCE))
+    shares = counts / known.sum(0).clamp(min=1).numpy()
+    expected = np.outer(shares, shares) * torch.as_tensor(both_known).numpy()
+    apart = (together == 0).numpy() & (expected > 0)
+    closed: list[list[int]] = []
+    open_: list[list[int]] = []
+    left = np.ones(len(free), bool)
+
+    def is_closed(members: list[int]) -> bool:
+        return bool((on[:, members] | ~known[:, members]).any(1).all())
+
+    for members in _runs(apart):  # one-hot encoders write a variable's columns side by side
+        if np.triu(expected[np.ix_(members, members)], 1).sum() > _EXPECTED_MEETINGS and is_closed(
+            members
+        ):
+            closed.append(members)
+            left[members] = False
+    for first in np.argsort(-counts, kind="stable").tolist():
+        members = _grown(first, apart, left, counts, expected) if left[first] else []
+        if len(members) > 1 and shares[members].sum() > _LEAST_COVER:
+            (closed if is_closed(members) else open_).append(members)
+            left[members] = False
+    exact, at_most = (sorted(tuple(sorted(free[i] for i in g)) for g in x) for x in (closed, open_))
+    return replace(
+        layout, groups=(*layout.groups, *exact), open_groups=(*layout.open_groups, *at_most)
+    )
+
+
+def _runs(apart: np.ndarray) -> list[list[int]]:
+    """Stretches of neighbouring columns that exclude each other."""
+    runs = [[0]]
+    for column in range(1, len(apart)):
+        if apart[column, runs[-1]].all():
+            runs[-1].append(column)
+        else:
+            runs.append([column])
+    return [run for run in runs if len(run) > 1]
+
+
+def _grown(
+    first: int, apart: np.ndarray, left: np.ndarray, counts: np.ndarray, expected: np.ndarray
+) -> list[int]:
+    members, candidates = [first], np.flatnonzero(apart[first] & left)
+    for column in candidates[np.argsort(-counts[candidates], kind="stable")].tolist():
+        if apart[members, column].all() and expected[members, column].sum() > _EXPECTED_MEETINGS:
+            members.append(column)
+    return members

@@ -1,0 +1,70 @@
+"""Arrays and data frames, read by the same rules as files."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from spimtorch.formats.data_file import read_samples
+from spimtorch.formats.samples import DataOptions, Samples
+from spimtorch.formats.source import Source
+from spimtorch.formats.text import decode
+from spimtorch.models import Layout
+
+_LABEL = "label"
+
+
+def read_rows(
+    name: str,
+    rows: Any,
+    labels: Any = None,
+    model: Layout | None = None,
+    labelled: bool = True,
+    **options: Any,
+) -> Samples:
+    """The samples of a data frame, an array, a sparse matrix or a list of rows.
+
+    Args:
+        name: of the argument, for messages.
+        labels: the name or position of a column, or one value a row.
+        options: as for `load_file`.
+    """
+    column = labels if isinstance(labels, str | int | np.integer) else None
+    values = None if labels is None or column is not None else _array(labels)
+    if not hasattr(rows, "to_csv") and not hasattr(rows, "toarray"):
+        rows = _array(rows)
+    if values is not None and values.shape != rows.shape[:1]:
+        raise ValueError(f"there are {rows.shape[0]} {name}, but labels of shape {values.shape}")
+    if hasattr(rows, "to_csv"):
+        frame = rows.to_frame() if rows.ndim == 1 else rows
+        if values is not None:
+            column = str(getattr(labels, "name", None) or _LABEL)
+            column += "_" * (column in frame.columns)
+            frame = frame.assign(**{column: values})
+        elif column is not None and column in frame.columns:
+            column = str(column)
+        text = frame.to_csv(index=False, na_rep="?", lineterminator="\n")
+        source, header = Source(decode(text.encode()), {}, []), True
+        name += " (line 2 is the first row)"
+    elif rows.dtype.kind in "biuf":
+        arrays = {name: rows} if values is None else {name: rows, _LABEL: _texts(values)}
+        source, header = Source(None, arrays, []), None
+    else:
+        if rows.ndim != 2:
+            raise ValueError(f"{name} must have shape [rows, columns], got {list(rows.shape)}")
+        cells = _texts(rows if values is None else np.column_stack([rows, values]))
+        column = column if values is None else -1
+        text = "\n".join(",".join('"' + x.replace('"', '""') + '"' for x in row) for row in cells)
+        source, header = Source(decode(text.encode()), {}, []), False
+    column = int(column) if isinstance(column, np.integer) else column
+    settings = DataOptions(column, missing="keep", header=header, **options)
+    return read_samples(name, settings, model, labelled, source=source)
+
+
+def _array(values: Any) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+
+
+def _texts(values: np.ndarray) -> np.ndarray:
+    texts = values.astype(str)
+    return np.where(np.equal(values, None), "?", texts) if values.dtype.kind == "O" else texts  # type: ignore[call-overload]

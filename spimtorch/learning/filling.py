@@ -1,0 +1,62 @@
+"""A table of a model's predictions: each row's label, and its missing cells filled in."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.formats.data_file import feature_spins, with_labels
+from spimtorch.formats.samples import Samples
+from spimtorch.learning.evaluation import ROWS_AT_ONCE, probabilities_of_labels
+from spimtorch.learning.machines import Machine
+from spimtorch.learning.missing import chances_of_on
+
+Columns = list[tuple[str, list[Any]]]
+
+
+def label_columns(machine: Machine, samples: Samples) -> Columns:
+    """The likeliest class of each row, and the probability of each class."""
+    chances = probabilities_of_labels(machine, feature_spins(samples))
+    classes = machine.layout.class_names or range(machine.layout.classes)
+    each = zip(classes, chances.T.tolist(), strict=True)
+    best = [classes[n] for n in chances.argmax(1).tolist()]
+    return [("label", best), *((f"p_{name}", [f"{p:.6g}" for p in x]) for name, x in each)]
+
+
+def feature_chances(machine: Machine, samples: Samples, seed: int = 0) -> Tensor:
+    """P(feature is on | the row's known cells and label), [rows, features] on the CPU."""
+    layout, like, rows = machine.layout, next(machine.parameters()), feature_spins(samples)
+    if layout.classes:
+        names = layout.class_names or ()
+        places = [names.index(x) if x in names else -1 for x in samples.classes]
+        given = np.full(len(rows), -1) if samples.labels is None else samples.labels
+        rows = with_labels(rows, torch.tensor([*places, -1])[given], layout.classes)
+    chunks = [chances_of_on(machine, x.to(like), seed) for x in rows.split(ROWS_AT_ONCE)]
+    return torch.cat(chunks)[:, : layout.features].cpu()
+
+
+def likeliest(machine: Machine, chances: Tensor) -> Tensor:
+    """Booleans [rows, features]: each variable at its likeliest value. Known cells stay."""
+    layout, on = machine.layout, chances > 0.5
+    for group in map(list, layout.groups + layout.open_groups):
+        own = chances[:, group]
+        options = torch.cat([own, 1 - own.sum(1, keepdim=True)], dim=1)
+        on[:, group] = (options.argmax(1, keepdim=True) == torch.arange(len(group))) | (own == 1)
+    return on
+
+
+def filled_columns(
+    machine: Machine, samples: Samples, seed: int = 0, probabilities: bool = False
+) -> Columns:
+    """The file's columns in its own spelling, without a gap; or each feature's probability."""
+    layout, chances = machine.layout, feature_chances(machine, samples, seed)
+    if probabilities:
+        each = zip(layout.spin_names, chances.T.tolist(), strict=False)
+        return [(name, [f"{p:.3g}" for p in column]) for name, column in each]
+    on, columns = likeliest(machine, chances), Columns()
+    for number, (name, first, words) in enumerate(layout.columns):
+        own = on[:, first : first + (len(words) or 1)].long()
+        cells, chosen = (words, own.argmax(1)) if words else (samples.spellings[first], own[:, 0])
+        columns.append((name or str(number), [cells[n] for n in chosen.tolist()]))
+    return columns

@@ -1,0 +1,181 @@
+"""The general machine: visible couplings, hidden layers and categorical variables together."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spimtorch.kernels.independent import summed_out
+from spimtorch.learning.machines import Machine
+from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.models.layered import LayeredBoltzmannMachine
+from spimtorch.sampling import Chains, Sampler
+
+_MEAN_FIELD_STEPS = 10
+_TERMS_A_ROW = 40_000  # of log cosh in a pseudo-likelihood; beyond them, spins are left out
+
+
+class LayeredMachine(Machine):
+    """The first hidden layer is summed out exactly. Its chains hold all of the layout's spins.
+
+    With a second hidden layer, the free energy of visible spins is the mean-field bound
+    (Salakhutdinov and Hinton, 2009), and the conditionals hold that layer at its means.
+    """
+
+    model: LayeredBoltzmannMachine
+
+    def __init__(self, model: LayeredBoltzmannMachine, layout: Layout) -> None:
+        super().__init__(layout)
+        self.model = model
+
+    @classmethod
+    def from_hamiltonian(cls, h: MulticomponentHamiltonian, layout: Layout) -> "LayeredMachine":
+        """The machine of any model of the family."""
+        return cls(LayeredBoltzmannMachine.from_hamiltonian(h, layout), layout)
+
+    def free_energies(self, spins: Tensor) -> Tensor:
+        model, layout = self.model, self.layout
+        visible, biases = spins[:, : layout.visible], model.fields()
+        energies = -(visible @ biases[0])
+        if model.within is not None:
+            energies = energies - (model.within(visible) * visible).sum(1) / 2
+        if model.to_hidden is None:
+            return energies
+        deep = spins[:, layout.visible + layout.hidden :][:, : layout.deep]
+        return energies - self._summed(model.to_hidden(visible) + biases[1], biases[2], deep)
+
+    def label_energies(self, spins: Tensor) -> Tensor:
+        model, features, biases = self.model, self.layout.features, self.model.fields()
+        codes, labels = self.layout.label_codes(spins), slice(features, self.layout.visible)
+        energies = -(codes @ biases[0][labels]).expand(len(spins), -1)
+        if model.within is not None:
+            rows = codes @ model.within.rows(labels)
+            own = (rows[:, labels] * codes).sum(1) / 2
+            energies = energies - own - self.project(0, (rows - rows.mean(0))[:, :features], spins)
+        if model.to_hidden is None:
+            return energies
+        weights, left, right = model.to_hidden.factors()
+        fields = (self.project(1, left[:, :features], spins) * weights) @ right + biases[1]
+        shifts = codes @ model.to_hidden.rows(labels)
+        if model.to_deep is None:
+            return energies - summed_out(fields, shifts)
+        each = (fields[:, None] + shifts).flatten(0, 1)
+        return energies - self._summed(each, biases[2], each[:, :0]).view(len(spins), -1)
+
+    def project(self, block: int, rows: Tensor, spins: Tensor) -> Tensor:
+        """The features' products with `rows`: the costly part, which optics can measure."""
+        return spins[:, : self.layout.features] @ rows.T
+
+    def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
+        h = self.sampled_hamiltonian()
+        return sampler.step(h, self._whole(sampler, h, chains), sweeps)
+
+    def advance_tempered(
+        self, sampler: Sampler, chains: Chains, sweeps: int, temperatures: Tensor
+    ) -> tuple[Chains, Tensor]:
+        h = self.sampled_hamiltonian()
+        chains = sampler.step(h, self._whole(sampler, h, chains), sweeps, temperatures[None])
+        return chains, h(chains.spins, validate=False)
+
+    def magnitudes(self) -> Tensor:
+        model, parts = self.model, []
+        for count, block in zip(
+            (1, 2, 2), (model.within, model.to_hidden, model.to_deep), strict=True
+        ):
+            if block is not None:
+                weights, left, right = block.factors()
+                sizes = weights.abs() * left.norm(dim=1) * right.norm(dim=1)
+                parts.append(sizes.repeat_interleave(count))
+        return torch.cat(parts)
+
+    def coupling_rows(self, places: slice) -> Tensor:
+        blocks = (
+            x.rows(places) for x in (self.model.within, self.model.to_hidden) if x is not None
+        )
+        rows = torch.cat(list(blocks), dim=1)
+        return rows if self.model.within else functional.pad(rows, (self.layout.visible, 0))
+
+    def hamiltonian(self) -> MulticomponentHamiltonian:
+        return self.model.to_hamiltonian()
+
+    def sampled_hamiltonian(self) -> MulticomponentHamiltonian:
+        return self.model.to_sampled_hamiltonian()
+
+    def centre(self, mean: Tensor) -> None:
+        self.model.mean[: len(mean)] = mean
+
+    def _whole(self, sampler: Sampler, h: MulticomponentHamiltonian, chains: Chains) -> Chains:
+        """Chains of visible spins get the others, drawn given those."""
+        lacking = self.layout.num_spins - chains.spins.shape[1]
+        if not lacking:
+            return chains
+        spins = functional.pad(chains.spins, (0, lacking), value=-1)
+        held = torch.arange(h.num_spins, device=spins.device)[None] < self.layout.visible
+        whole = sampler.step(h, replace(chains, spins=spins, clamped=held))
+        if chains.clamped is None:
+            return replace(whole, clamped=None)
+        return replace(whole, clamped=functional.pad(chains.clamped, (0, lacking)))
+
+    def _summed(self, fields: Tensor, deep_bias: Tensor, deep: Tensor) -> Tensor:
+        """log Σ_h over the first hidden layer; without `deep` spins, a bound on Σ over both."""
+        if (block := self.model.to_deep) is None:
+            return summed_out(fields)
+        entropy: Tensor | float = 0.0
+        if not deep.shape[1]:
+            deep = self._deep_means(fields, deep_bias)
+            entropy = sum(torch.special.entr((1 + sign * deep) / 2).sum(1) for sign in (1, -1))
+        return summed_out(fields + block.transposed(deep)) + deep @ deep_bias + entropy
+
+    @torch.no_grad()
+    def _deep_means(self, fields: Tensor, deep_bias: Tensor) -> Tensor:
+        block = self.model.to_deep
+        assert block is not None
+        deep = self.model.mean[-self.layout.deep :].expand(len(fields), -1)
+        for _ in range(_MEAN_FIELD_STEPS):
+            deep = (block((fields + block.transposed(deep)).tanh()) + deep_bias).tanh()
+        return deep
+
+    def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
+        return self.known_conditionals(spins, count, torch.ones_like(spins))
+
+    def known_conditionals(self, spins: Tensor, count: int, known: Tensor) -> Tensor:
+        """Σ log P(variable | the others) over the first `count` spins, where `known` is 1.
+
+        A group is one variable. With many hidden spins, every n-th single spin stands for n.
+        """
+        model, layout, biases = self.model, self.layout, self.model.fields()
+        groups = [list(group) for group in layout.groups + layout.open_groups]
+        singles = sorted(set(range(count)) - {i for group in groups for i in group})
+        chosen = singles[:: 1 + len(singles) * layout.hidden // _TERMS_A_ROW]
+        local, hidden = biases[0].expand_as(spins), None
+        if model.within is not None:
+            local = local + model.within(spins) - spins * model.within.diagonal()
+        gains = 2 * local[:, chosen]  # in log P, from turning a spin from off to on
+        if model.to_hidden is not None:
+            hidden = model.to_hidden(spins) + biases[1]
+            if model.to_deep is not None:
+                hidden = hidden + model.to_deep.transposed(self._deep_means(hidden, biases[2]))
+            shifts, here = 2 * model.to_hidden.rows(chosen), summed_out(hidden)[:, None]
+            if chosen:
+                up, down = summed_out(hidden, shifts) - here, here - summed_out(hidden, -shifts)
+                gains = gains + torch.where(spins[:, chosen] > 0, down, up)
+        total = (functional.logsigmoid(spins[:, chosen] * gains) * known[:, chosen]).sum(1)
+        total = total * (len(singles) / max(1, len(chosen)))
+        for n, group in enumerate(groups):
+            on = (spins[:, group] > 0).to(spins.dtype)
+            gains = 2 * local[:, group]  # from turning one member on, where all are off
+            if model.within is not None:
+                inner = model.within.rows(group)[:, group]
+                gains = gains - 4 * on @ (inner - inner.diagonal().diag())
+            if hidden is not None and model.to_hidden is not None:
+                shifts = 2 * model.to_hidden.rows(group)
+                emptied = hidden - on @ shifts
+                gains = gains + summed_out(emptied, shifts) - summed_out(emptied)[:, None]
+            options = gains if n < len(layout.groups) else functional.pad(gains, (0, 1))
+            # A row that breaks the group cannot occur, and is scored on its other variables.
+            obeys = (on.sum(1) == 1) | ((on.sum(1) == 0) & (n >= len(layout.groups)))
+            total = total + obeys * known[:, group].amin(1) * (
+                (gains * on).sum(1) - options.logsumexp(1)
+            )
+        return total

@@ -1,0 +1,94 @@
+"""Sums over the spins that a row does not give, and over all states of a small model."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spimtorch.learning.evaluation import ROWS_AT_ONCE
+from spimtorch.learning.machines import Machine
+from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.sampling import Chains, Sampler
+from spimtorch.sampling.product import Product
+from spimtorch.sampling.tempering import Annealer
+
+MOST_STATES = 2**20
+_STATES_AT_ONCE = 2**14
+_CHAINS_A_ROW, _STEPS = 4, 100
+_HOLDING_FIELD = 200.0  # no other field of a base distribution comes near it
+
+
+def exact_log_partition(machine: Machine) -> float | None:
+    """log Z from every visible state; None if there are too many, or a second hidden layer."""
+    layout, like = machine.layout, next(machine.parameters())
+    groups = [list(group) for group in layout.one_hot]
+    singles = sorted(set(range(layout.visible)) - {i for group in groups for i in group})
+    variables = groups + [[layout.num_spins, i] for i in singles]  # one spare column takes "off"
+    count = math.prod(map(len, variables))
+    if layout.deep or count > MOST_STATES:
+        return None
+    sums = []
+    for numbers in torch.arange(count).split(_STATES_AT_ONCE):
+        states = torch.full((len(numbers), layout.num_spins + 1), -1.0)
+        for members in variables:
+            states.scatter_(1, torch.tensor(members)[numbers % len(members), None], 1)
+            numbers = numbers // len(members)
+        energies = machine.free_energies(states[:, : layout.visible].to(like))
+        sums.append((-energies.cpu().double()).logsumexp(0))
+    return float(torch.stack(sums).logsumexp(0))
+
+
+def log_weights(
+    machine: Machine, h: MulticomponentHamiltonian, rows: Tensor, base: Tensor
+) -> Tensor:
+    """log P + log Z of each row, float64 [rows] on the CPU; -∞ for one that breaks a group.
+
+    Missing spins and a second hidden layer are summed by annealing from the fields `base` with
+    the known spins held. That estimate is too low on average, so it does not flatter a model.
+    """
+    layout, parts = machine.layout, []
+    for chunk in rows.split(ROWS_AT_ONCE):
+        chunk = chunk.to(h.amplitudes)
+        obeys = layout.obeys_groups(chunk)
+        annealed = ((chunk == 0).any(1) | bool(layout.deep)) & obeys
+        weights = -machine.free_energies(chunk.where(chunk != 0, -1)).cpu().double()
+        if annealed.any():
+            weights[annealed.cpu()] = _clamped_log_partitions(h, layout, chunk[annealed], base)
+        parts.append(weights.where(obeys.cpu(), -torch.inf))
+    return torch.cat(parts)
+
+
+def independent_log_likelihoods(layout: Layout, rows: Tensor, train: Tensor) -> Tensor:
+    """log P [rows] of the known cells if the variables were independent, with half a count added.
+
+    A categorical variable is one variable.
+    """
+    groups = [[i for i in group if i < layout.visible] for group in layout.one_hot]
+    on, known = ((x.sum(0, dtype=torch.int64)).double().cpu() for x in (train > 0, train != 0))
+    chances = (on + 0.5) / (known + 1)
+    if_on, if_off = chances.log(), (1 - chances).log()
+    total = torch.zeros(len(rows), dtype=torch.float64)
+    for group, whole in zip(groups, layout.one_hot, strict=True):
+        counts = torch.cat([on[group], (known[group].min() - on[group].sum()).clamp(min=0)[None]])
+        shares = counts[: len(whole)] + 0.5
+        logs = (shares / shares.sum()).log()
+        if_on[group], if_off[group] = logs[: len(group)], 0
+        total += (rows[:, group] < 0).all(1).cpu() * logs[-1]
+    chunks = rows.cpu().split(10 * ROWS_AT_ONCE)
+    return total + torch.cat([(x > 0).double() @ if_on + (x < 0).double() @ if_off for x in chunks])
+
+
+def _clamped_log_partitions(
+    h: MulticomponentHamiltonian, layout: Layout, rows: Tensor, base: Tensor
+) -> Tensor:
+    product = Product(h.num_spins, layout.one_hot)
+    held = functional.pad(rows, (0, h.num_spins - layout.visible)).repeat(_CHAINS_A_ROW, 1)
+    fields = base.cpu().double() + _HOLDING_FIELD * held.cpu().double()
+    log_base = product.log_normalisers(fields) - _HOLDING_FIELD * held.abs().sum(1).cpu().double()
+    chains = Chains(product.draw(fields, 0).to(held), 1, clamped=held != 0)
+    annealer = Annealer(h, base, Sampler(one_hot=layout.one_hot), chains)
+    for step in range(1, _STEPS + 1):
+        annealer.move_to(step / _STEPS)
+    weights = (log_base + annealer.log_weights).view(_CHAINS_A_ROW, -1)
+    return weights.logsumexp(0) - math.log(_CHAINS_A_ROW)

@@ -1,0 +1,177 @@
+"""A Boltzmann machine of up to three layers, with couplings among the visible spins."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from spimtorch.models.blocks import Block, FullRank, LowRank
+from spimtorch.models.hamiltonian import MulticomponentHamiltonian
+from spimtorch.models.layout import Layout
+from spimtorch.models.restricted import paired_components
+
+_ROUNDING = 1e-4  # of the largest coupling
+
+
+class LayeredBoltzmannMachine(nn.Module):
+    """H(v, h, g) = -1/2 vᵀJv - vᵀWh - hᵀUg - b·(v, h, g): visible, hidden and deep spins.
+
+    With J alone it is the fully visible model, and with W alone the restricted machine.
+
+    Args:
+        within, to_hidden, to_deep: J, W and U. J may be None, and so may those of an empty layer.
+        bias: over the three layers.
+        mean: the couplings act on the spins minus this, which conditions the gradient better.
+            It only moves the fields: b is `fields()`.
+    """
+
+    mean: Tensor
+
+    def __init__(
+        self,
+        layout: Layout,
+        within: Block | None,
+        to_hidden: Block | None,
+        to_deep: Block | None,
+        bias: Tensor,
+        mean: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.sizes, self.num_spins = [layout.visible, layout.hidden, layout.deep], layout.num_spins
+        if (to_hidden is None, to_deep is None) != (not layout.hidden, not layout.deep):
+            raise ValueError(f"the couplings do not match the layers of {layout}")
+        if within is None and to_hidden is None:
+            raise ValueError("a model without hidden spins needs couplings among the visible ones")
+        if bias.shape != (sum(self.sizes),):
+            raise ValueError(f"bias must have shape [{sum(self.sizes)}], got {list(bias.shape)}")
+        self.within, self.to_hidden, self.to_deep = within, to_hidden, to_deep
+        self.bias = nn.Parameter(bias.detach().clone())
+        self.register_buffer("mean", torch.zeros_like(bias) if mean is None else mean.clone())
+
+    @classmethod
+    def from_hamiltonian(
+        cls, hamiltonian: MulticomponentHamiltonian, layout: Layout
+    ) -> "LayeredBoltzmannMachine":
+        """The inverse of `to_hamiltonian`. The offset and the hidden spins' J_ii are dropped."""
+        h, sizes = hamiltonian, [layout.visible, layout.hidden, layout.deep]
+        if h.num_spins != layout.num_spins:
+            raise ValueError(f"a model of {h.num_spins} spins cannot have {layout}")
+        bias = torch.zeros_like(h.amplitudes[0]) if h.bias is None else h.bias
+        blocks = _paired_blocks(h.weights, h.amplitudes[:, : sum(sizes)], sizes)
+        return cls(layout, *(blocks or _dense_blocks(h, sizes)), bias[: sum(sizes)])
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Tensor], layout: Layout) -> "LayeredBoltzmannMachine":
+        """The machine whose `state_dict` this is."""
+
+        def block(name: str) -> Block | None:
+            if f"{name}.entries" in state:
+                return FullRank(state[f"{name}.entries"], symmetric=name == "within")
+            keys = (f"{name}.{x}" for x in ("weights", "amplitudes", "right_amplitudes"))
+            factors = [state[key] for key in keys if key in state]
+            return LowRank(*factors) if factors else None
+
+        blocks = block("within"), block("to_hidden"), block("to_deep")
+        return cls(layout, *blocks, state["bias"], state["mean"])
+
+    def fields(self) -> list[Tensor]:
+        """b, for each layer."""
+        b, (v, h, g) = list(self.bias.split(self.sizes)), self.mean.split(self.sizes)
+        if self.within is not None:
+            b[0] = b[0] - self.within(v)
+        if self.to_hidden is not None:
+            b[:2] = b[0] - self.to_hidden.transposed(h), b[1] - self.to_hidden(v)
+        if self.to_deep is not None:
+            b[1:] = b[1] - self.to_deep.transposed(g), b[2] - self.to_deep(h)
+        return b
+
+    @torch.no_grad()
+    def to_hamiltonian(self) -> MulticomponentHamiltonian:
+        """The same energies on all of the layout's spins.
+
+        K is the rank of J plus twice those of W and U. With J in full, or if that sum
+        exceeds the number of spins, the components are the eigenvectors of all the couplings.
+        """
+        if not self._is_dense():
+            return MulticomponentHamiltonian(*self._components(), self._padded_fields())
+        h = MulticomponentHamiltonian.from_dense(self._couplings().cpu().double()).hamiltonian
+        amplitudes = functional.pad(h.amplitudes, (0, self.num_spins - len(self.bias)))
+        weights, amplitudes = h.weights.to(self.bias), amplitudes.to(self.bias)
+        return MulticomponentHamiltonian(weights, amplitudes, self._padded_fields())
+
+    @torch.no_grad()
+    def to_sampled_hamiltonian(self) -> MulticomponentHamiltonian:
+        """`to_hamiltonian` up to a constant energy, by Cholesky's far quicker factorisation."""
+        if self._is_dense():
+            couplings = self._couplings().fill_diagonal_(0)
+            couplings.diagonal().copy_(1.01 * couplings.abs().sum(1) + 1e-3)
+            factor = torch.linalg.cholesky_ex(couplings, upper=True).L
+            amplitudes = functional.pad(factor, (0, self.num_spins - len(factor)))
+            parts = torch.ones_like(self.bias), amplitudes
+        else:
+            parts = self._components()
+        # Parameters that have diverged are met by the next validation.
+        weights, amplitudes, bias = (x.nan_to_num() for x in (*parts, self._padded_fields()))
+        return MulticomponentHamiltonian(weights, amplitudes, bias)
+
+    def _is_dense(self) -> bool:
+        if isinstance(self.within, FullRank):
+            return True
+        blocks = zip((1, 2, 2), (self.within, self.to_hidden, self.to_deep), strict=True)
+        return sum(n * x.rank for n, x in blocks if x is not None) > len(self.bias)
+
+    def _padded_fields(self) -> Tensor:
+        return functional.pad(torch.cat(self.fields()), (0, self.num_spins - len(self.bias)))
+
+    def _components(self) -> tuple[Tensor, Tensor]:
+        parts = [] if self.within is None else [(*self.within.factors()[:2], 0)]
+        for block, first in ((self.to_hidden, 0), (self.to_deep, self.sizes[0])):
+            parts += [] if block is None else [(*paired_components(*block.factors()), first)]
+        rows = [functional.pad(x, (n, self.num_spins - n - x.shape[1])) for _, x, n in parts]
+        return torch.cat([part[0] for part in parts]), torch.cat(rows)
+
+    def _couplings(self) -> Tensor:
+        matrix, (v, h, g) = self.bias.new_zeros(2 * self.bias.shape), _slices(self.sizes)
+        if self.within is not None:
+            matrix[v, v] = self.within.rows()
+        for block, left, right in ((self.to_hidden, v, h), (self.to_deep, h, g)):
+            if block is not None:
+                matrix[left, right] = block.rows()
+                matrix[right, left] = matrix[left, right].T
+        return matrix
+
+
+Blocks = tuple[Block | None, Block | None, Block | None]
+
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(sum(sizes[:n]), sum(sizes[: n + 1])) for n in range(len(sizes))]
+
+
+def _paired_blocks(weights: Tensor, amplitudes: Tensor, sizes: list[int]) -> Blocks | None:
+    """The blocks of components that are purely visible or come in pairs; None if they do not."""
+    layers = amplitudes.split(sizes, dim=1)
+    on_visible, on_hidden, on_deep = ((x != 0).any(1) for x in layers)
+    alone = ~on_hidden & ~on_deep
+    blocks: list[Block | None] = [
+        LowRank(weights[alone], layers[0][alone]) if alone.any() else None
+    ]
+    if (on_visible & on_deep).any():
+        return None
+    for n, mine in enumerate((on_hidden & ~on_deep, on_deep)):
+        w, left, right = weights[mine], layers[n][mine], layers[n + 1][mine]
+        pairs = ((w, -1), (left, 1), (right, -1))
+        if not all(torch.equal(x[1::2], sign * x[::2]) for x, sign in pairs):
+            return None
+        blocks.append(LowRank(2 * w[::2], left[::2], right[::2]) if sizes[n + 1] else None)
+    return blocks[0], blocks[1], blocks[2]
+
+
+def _dense_blocks(h: MulticomponentHamiltonian, sizes: list[int]) -> Blocks:
+    matrix, (v, m, g) = h.to_dense().detach().fill_diagonal_(0), _slices(sizes)
+    forbidden = torch.cat([matrix[a, b].flatten() for a, b in ((m, m), (g, g), (v, g))])
+    if forbidden.abs().max() > _ROUNDING * matrix.abs().max():
+        raise ValueError("the components couple spins within a hidden layer, or across one")
+    to_deep = FullRank(matrix[m, g]) if sizes[2] else None
+    return FullRank(matrix[v, v], symmetric=True), FullRank(matrix[v, m]), to_deep

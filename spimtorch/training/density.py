@@ -1,0 +1,176 @@
+"""A run of `experiment=density`: the search for a model, in a folder from which it can resume."""
+
+import json
+import math
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import safetensors.torch
+from matplotlib.figure import Figure
+
+from spimtorch.checks import check_count, check_device, check_seed
+from spimtorch.data import SpinData
+from spimtorch.figures import save_figure
+from spimtorch.files import atomic_write, write_json
+from spimtorch.learning.design import Design
+from spimtorch.learning.layered import LayeredMachine
+from spimtorch.learning.likelihood import (
+    likelihood_metrics,
+    settled_likelihood,
+    warn_if_independent,
+)
+from spimtorch.learning.marginals import independent_log_likelihoods
+from spimtorch.learning.recipe import Recipe
+from spimtorch.learning.selection import Choices, Search
+from spimtorch.learning.trials import Task, Trial
+from spimtorch.models import LayeredBoltzmannMachine
+from spimtorch.models.storage import check_format_version
+from spimtorch.training.board import Board
+from spimtorch.training.config import Config, load_config
+from spimtorch.training.results import write_results
+from spimtorch.training.run_folder import RunFolder, flatten
+
+TRIALS_VERSION = 1
+_LIKELIHOOD_SHARE = 0.25  # of the time limit, after it
+_AGREEMENT = 2e-3
+_USED_KEYS = (
+    *("seed", "threads", "model.rank", "model.hidden", "trainer.max_epochs"),
+    *("objective.penalty", "objective.label_weight", "trainer.accelerator"),
+)
+
+
+def search_for_model(config: Config, data: SpinData, run: RunFolder) -> None:
+    """Search, and write the run folder."""
+    started, task, choices = time.perf_counter(), _task(config, data), _choices(config, data)
+    run.claim(config)
+    done = _read_trials(run, task) if run.trials.exists() else []
+    board = Board(run.path, None)
+    board.open(flatten(asdict(config)), data.layout)
+    for note in data.notes:
+        print(note, file=sys.stderr)
+    action = f"resuming after trial {len(done)}" if done else "searching"
+    print(f"{action} in {run.path}: {len(data.train):,} rows", file=sys.stderr)
+
+    def report(trials: Sequence[Trial]) -> None:
+        _write_trials(run, trials)
+        last = trials[-1]
+        sizes = f"K = {last.rank}, {last.design.hidden} hidden, penalty {last.penalty:.2g}"
+        fit = f"validation log-likelihood {last.log_likelihood:.3f}"
+        print(f"trial {len(trials)}: {sizes}: {fit}", file=sys.stderr)
+        scalars = {"val/log_likelihood": last.log_likelihood, "model/rank": last.rank}
+        board.add_scalars(scalars, len(trials))
+
+    try:
+        search = Search(task, choices, done, report)
+        best = search.run()
+        machine, trials = best.machine, search.trials
+        write_json(run.history, [_record(trial) for trial in trials])
+        model = machine.hamiltonian().cpu()
+        metrics = write_results(config, data, run, model, machine.layout, board, len(trials))
+        independent = independent_log_likelihoods(machine.layout, data.test, data.train)
+        save_figure(rank_figure([_record(x) for x in trials]), run.figures / "ranks.png")
+        warn_if_independent(machine, data.validation, data.train)
+        limit = _LIKELIHOOD_SHARE * choices.time_limit
+        steps = max(100, min(2000, round(100 * limit)))
+        found = settled_likelihood(
+            machine, data.test, data.train, 256, steps, time_limit=limit, within=_AGREEMENT
+        )
+        metrics |= likelihood_metrics(found)
+        board.add_scalars({"test/log_likelihood": metrics["test_log_likelihood"]}, len(trials))
+    finally:
+        board.close()
+    metrics |= {
+        "test_log_likelihood_independent": float(independent.mean()),
+        "val_log_likelihood": best.log_likelihood,
+        "hidden": best.design.hidden,
+        "penalty": best.penalty,
+        "trials": len(trials),
+        "timed_out": search.timed_out,
+    }
+    write_json(run.metrics, {**metrics, "seconds": round(time.perf_counter() - started, 1)})
+
+
+def rank_figure(records: Sequence[dict[str, Any]]) -> Figure:
+    """The best validation likelihood at each rank that a search tried."""
+    figure = Figure((6, 4), layout="constrained")
+    plot_ranks(axes := figure.subplots(), records)
+    axes.set(xlabel="K", ylabel="validation log-likelihood")
+    axes.legend()
+    return figure
+
+
+def plot_ranks(axes: Any, records: Sequence[dict[str, Any]]) -> None:
+    """Draw `rank_figure`'s two series."""
+    for name, hidden, style in (("fully visible", False, "o-"), ("with hidden spins", True, "s")):
+        best: dict[int, float] = {}
+        for record in (x for x in records if bool(x["design"]["hidden"]) == hidden):
+            rank = record["rank"]
+            best[rank] = max(record["log_likelihood"], best.get(rank, -math.inf))
+        axes.semilogx(sorted(best), [best[rank] for rank in sorted(best)], style, label=name)
+
+
+def _task(config: Config, data: SpinData) -> Task:
+    if config.optics is not None:
+        raise ValueError(
+            "experiment=density trains without optics; evaluate its model through them"
+        )
+    usual, given = (flatten(asdict(x)) for x in (load_config(["experiment=density"]), config))
+    unused = [
+        key
+        for key, value in given.items()
+        if value != usual.get(key)
+        and (key in ("data.batch_size", "data.shift") or not key.startswith("data."))
+        and not (key in _USED_KEYS or key.startswith("search."))
+    ]
+    if unused:
+        warnings.warn(f"experiment=density does not use {', '.join(unused)}", stacklevel=1)
+    accelerator = config.trainer.get("accelerator", "cpu")
+    device = check_device({"gpu": "cuda", "auto": "cpu"}.get(accelerator, accelerator))
+    threads = None if config.threads is None else check_count("threads", config.threads)
+    weight, seed = config.objective.label_weight, check_seed(config.seed)
+    return Task(data.train, data.validation, data.layout, weight, seed, device, threads)
+
+
+def _choices(config: Config, data: SpinData) -> Choices:
+    assert config.search is not None
+    epochs, rows = config.trainer.get("max_epochs"), len(data.train)
+    steps = None if epochs is None else epochs * (rows // Recipe(rows, data.layout, 1).batch_size)
+    model, penalty = config.model, config.objective.penalty
+    return Choices(model.rank, model.hidden, penalty, config.search.time_limit, steps)
+
+
+def _record(trial: Trial) -> dict[str, Any]:
+    record = {key: value for key, value in vars(trial).items() if key != "machine"}
+    return record | {"design": asdict(trial.design)}
+
+
+def _write_trials(run: RunFolder, trials: Sequence[Trial]) -> None:
+    tensors = {
+        f"{number}/{key}": value.cpu().contiguous()
+        for number, trial in enumerate(trials)
+        for key, value in trial.machine.model.state_dict().items()
+    }
+    header = {"format_version": str(TRIALS_VERSION), "trials": json.dumps([*map(_record, trials)])}
+    with atomic_write(run.trials) as stream:
+        stream.write(safetensors.torch.save(tensors, header))
+
+
+def _read_trials(run: RunFolder, task: Task) -> list[Trial]:
+    trials = []
+    try:
+        with safetensors.safe_open(run.trials, framework="pt") as file:
+            check_format_version(file.metadata().get("format_version"), TRIALS_VERSION)
+            names = [name.partition("/") for name in file.keys()]  # noqa: SIM118
+            for number, record in enumerate(json.loads(file.metadata()["trials"])):
+                state = {k: file.get_tensor(f"{n}/{k}") for n, _, k in names if n == str(number)}
+                design = Design(**record["design"])
+                layout = replace(task.layout, hidden=design.hidden)
+                machine = LayeredMachine(LayeredBoltzmannMachine.from_state(state, layout), layout)
+                trials.append(Trial(**record | {"design": design}, machine=machine.to(task.device)))
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"cannot load {run.trials}: {error}") from error
+    return trials

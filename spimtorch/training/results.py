@@ -1,0 +1,79 @@
+"""What a finished run leaves in its folder: the model, its scores, pictures and tables."""
+
+import warnings
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from spimtorch.data import SpinData
+from spimtorch.figures import save_figure
+from spimtorch.formats.output import write_csv
+from spimtorch.learning.evaluation import evaluate, machine_from
+from spimtorch.learning.moments import Moments, moments_figure
+from spimtorch.models import Layout, MulticomponentHamiltonian, save
+from spimtorch.sampling import ConvergenceWarning, equilibrate
+from spimtorch.training.board import Board
+from spimtorch.training.config import Config
+from spimtorch.training.pictures import model_figures
+from spimtorch.training.run_folder import RunFolder
+
+_MOST_TABULATED = 2000  # spins; J has a row and a column for each
+_SAMPLES, _SAMPLING_SECONDS, _COMPARED_ROWS = 5000, 5.0, 100_000
+
+
+def write_results(
+    config: Config,
+    data: SpinData,
+    run: RunFolder,
+    model: MulticomponentHamiltonian,
+    layout: Layout,
+    board: Board,
+    step: int,
+) -> dict[str, Any]:
+    """Write all but metrics.json, which marks the run as finished; return the test's metrics."""
+    save(model, run.model, {**layout.to_metadata(), "data": asdict(config.data)})
+    readout = config.readout or "best"
+    machine = machine_from(model, layout, config.optics, config.seed, readout=readout)
+    scores = evaluate(machine, data.test, data.train)
+    metrics: dict[str, Any] = {f"test_{name}": value for name, value in scores.items()}
+    if config.optics is not None:
+        exact = evaluate(machine_from(model, layout), data.test)
+        metrics |= {f"test_{name}_without_optics": value for name, value in exact.items()}
+        metrics["readout"] = readout
+    board.add_scalars({f"test/{name}": value for name, value in scores.items()}, step)
+    figures = model_figures(model, layout, config.sampler.backend)
+    if len(layout.shape) == 1 and layout.num_spins <= _MOST_TABULATED:
+        _write_parameters(run, model, layout)
+        figures["statistics"] = _statistics(model, layout, data.test, config.seed)
+    for name, figure in figures.items():
+        save_figure(figure, run.figures / f"{name}.png")
+    board.add_figures(figures, step)
+    sizes = {"rank": model.rank, "effective_rank": model.effective_rank(), "seed": config.seed}
+    return metrics | sizes | {"data": config.data.name, "test_rows": len(data.test)}
+
+
+@torch.no_grad()
+def _write_parameters(run: RunFolder, h: MulticomponentHamiltonian, layout: Layout) -> None:
+    """J and b of P ∝ exp(Σ_{i<j} J_ij σ_i σ_j + Σ b_i σ_i), without the spare spins."""
+    size = layout.num_spins - len(layout.open_groups)
+    names, couplings = layout.spin_names[:size], h.to_dense()[:size, :size].fill_diagonal_(0)
+    rows = ([f"{x:.6g}" for x in row] for row in couplings.tolist())
+    named = ([name, *row] for name, row in zip(names, rows, strict=True))
+    write_csv(run.path / "couplings.csv", [["spin", *names], *named])
+    fields = [0.0] * size if h.bias is None else h.bias[:size].tolist()
+    named = ([name, f"{x:.6g}"] for name, x in zip(names, fields, strict=True))
+    write_csv(run.path / "fields.csv", [["spin", "field"], *named])
+
+
+def _statistics(h: MulticomponentHamiltonian, layout: Layout, test: torch.Tensor, seed: int) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the title says so
+        found = equilibrate(
+            h, _SAMPLES, seed=seed, one_hot=layout.one_hot, time_limit=_SAMPLING_SECONDS
+        )
+    test = test[:_COMPARED_ROWS]
+    title = f"{len(test):,} test rows against {_SAMPLES:,} samples of the model"
+    title += "" if found.converged else ", whose sampling had not converged"
+    data, model = (Moments.of(x[:, : layout.features]) for x in (test, found.spins))
+    return moments_figure(data, model, title)
