@@ -207,7 +207,7 @@ def default(experiment: Experiment) -> None:
             spimtorch.sample(h, sweeps=1000, clamp=label_clamp(layout, labels)).spins[:, :784] > 0
         )
         recognised = KNeighborsClassifier().fit(*fit).score(drawn.float().numpy(), labels.numpy())
-        peer = LogisticRegression(C=0.1, max_iter=300).fit(*fit).score(*test)
+        peer = LogisticRegression(C=0.1, max_iter=1000).fit(*fit).score(*test)
         shares = (f"{x:.1%}" for x in (metrics["test_accuracy"], peer, recognised))
         rows.append([f"`{name}`", *shares, metrics["epochs"], f"{metrics['seconds']:.0f}"])
         if name == "mnist":

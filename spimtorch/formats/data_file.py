@@ -18,6 +18,8 @@ from spimtorch.formats.samples import DataOptions, Samples
 from spimtorch.formats.source import Source, open_source
 from spimtorch.models import Layout
 
+_BY_POSITION = "so they go by position"
+
 
 def load_file(
     path: PathLike,
@@ -64,7 +66,7 @@ def load_file(
     ):
         if other is not None:
             splits[name], more = as_spins(other, read_samples(other, options, layout), layout)
-            notes += [f"{name} file: {note}" for note in more]
+            notes += [f"{name} file: {x}" for x in more if layout.feature_names or _BY_POSITION not in x]
             continue
         try:
             rest, splits[name] = hold_out(rest, fraction, f"{name}_fraction")
@@ -115,7 +117,7 @@ def read_samples(
             raise ValueError(f"the model has {model.features} features, and the file {found}{hint}")
         if model is not None and not (model.feature_names and samples.feature_names):
             nameless = "file" if model.feature_names else "model"
-            notes.append(f"the {nameless} has no names for the columns, so they go by position")
+            notes.append(f"the {nameless} has no names for the columns, {_BY_POSITION}")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return replace(samples, notes=notes)

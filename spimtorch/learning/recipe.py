@@ -12,6 +12,7 @@ from spimtorch.learning.rates import Rates
 from spimtorch.models import Layout
 
 PENALTY = 0.5  # in standard errors of a correlation
+_ROWS_A_COUPLING = 6
 _SAMPLING_A_STEP = 40_000_000  # multiplications, which take about as long as the rest of a step
 
 
@@ -46,8 +47,12 @@ class Recipe:
 
     @property
     def label_weight(self) -> float:
-        """The label is one variable among many, and would count for little without it."""
-        return self.layout.features / 4 if self.layout.classes else 0.0
+        """The label is one variable among many, and would count for little without it.
+
+        With few rows for each of its couplings the label term overfits first, so it gets less.
+        """
+        features, classes = self.layout.features, self.layout.classes
+        return min(features / 4, self.rows / (_ROWS_A_COUPLING * 4 * classes)) if classes else 0.0
 
     def penalty(self, strength: float) -> float:
         """A learner's penalty that zeroes couplings of less than `strength` standard errors."""

@@ -73,11 +73,11 @@ class Search:
     def run(self) -> Trial:
         """The winner."""
         wanted = self.choices.hidden
-        best = self._tuned(self._climbed(self._visible_designs(), None))
+        best = self._tuned(self._climbed(self._visible_designs()))
         if wanted != 0 and (self.choices.rank != 1 or wanted):
             best = self._with_hidden_spins(best)
         last: Trial | None = best
-        for length in (4, 8, 16):  # one slip is allowed, since the scores are noisy
+        for length in (4, 12, 24):  # one slip is allowed, since the scores are noisy
             last = self._try(best.design, best.penalty, length * self.steps, last, 0)
             gained = last is not None and _beats(last, best)
             best = last if last is not None and last.score > best.score else best
@@ -98,38 +98,41 @@ class Search:
         return designs + [Design(None)] * (self.size <= _LARGEST_FULL_RANK)
 
     def _with_hidden_spins(self, visible: Trial) -> Trial:
-        """Two lines: hidden spins beside the visible couplings, and in their place."""
-        rank, wanted = self.choices.rank, self.choices.hidden
-        sizes = [wanted] if wanted else [m for m in _HIDDEN if m <= max(32, 4 * self.size)]
+        """A few hidden spins join the visible model. More do better from a fresh start, and then
+        replace visible couplings of low rank."""
+        rank, wanted, own = self.choices.rank, self.choices.hidden, visible.design.visible_rank
 
-        def design(hidden: int, alone: bool) -> Design:
-            free = Design(0 if alone else visible.design.visible_rank, hidden)
+        def design(hidden: int, visible_rank: int | None) -> Design:
+            free = Design(visible_rank, hidden)
             if rank is None or free.rank(self.size) <= rank:
                 return free
-            return Design.within_rank(rank, self.size, hidden, 0, rank % 2 if alone else None)
+            return Design.within_rank(rank, self.size, hidden, 0, rank % 2 if visible_rank == 0 else None)
 
-        beside = [design(m, False) for m in sizes]
-        best = self._climbed(beside, visible, 2, bool(wanted))
-        alone = design(sizes[min(2, len(sizes) - 1)], True)
-        trial = self._try(alone, self.penalty, 2 * self.steps, None)
-        best = trial if trial is not None and _beats(trial, best) else best
+        first = design(wanted or _HIDDEN[0], own)
+        joined = self._try(first, visible.penalty, self.steps, visible, None if wanted else _LAST_SHARE)
+        best = joined if joined is not None and (wanted or _beats(joined, visible)) else visible
+        last = None
+        for hidden in [wanted] if wanted else _HIDDEN[1:]:
+            fresh = design(hidden, None if own is None else 0)
+            trial = self._try(fresh, visible.penalty, 3 * self.steps, None)
+            if trial is None or (last is not None and not _beats(trial, last)):
+                break
+            best, last = trial if _beats(trial, best) else best, trial
+            if hidden >= self.size or (hidden > _HIDDEN[1] and best is not trial):
+                break
         return best if best is visible else self._tuned(best)
 
-    def _climbed(
-        self, designs: list[Design], best: Trial | None, length: int = 1, forced: bool = False
-    ) -> Trial:
-        """Try ever larger designs, each from the one before, while they gain."""
-        last = best
-        for design in designs:
-            penalty = last.penalty if last else self.penalty
-            spare = -math.inf if best is None or forced else _LAST_SHARE
-            if (last := self._try(design, penalty, length * self.steps, last, spare)) is None:
-                break
-            if best is None or forced or _beats(last, best):
-                best = last
-            elif Design(None) not in designs and design.hidden != _HIDDEN[0]:
-                break  # but full rank can win where a low one did not, and so can more hidden spins
+    def _climbed(self, designs: list[Design]) -> Trial:
+        """Try ever larger ranks, each from the one before, while they gain."""
+        last = best = self._try(designs[0], self.penalty, self.steps, None, None)
         assert best is not None
+        for design in designs[1:]:
+            if (last := self._try(design, self.penalty, self.steps, last)) is None:
+                break
+            if _beats(last, best):
+                best = last
+            elif Design(None) not in designs:  # full rank can win where a low one did not
+                break
         return best
 
     def _tuned(self, best: Trial) -> Trial:
@@ -155,15 +158,16 @@ class Search:
         penalty: float,
         steps: int,
         parent: Trial | None,
-        spare: float = _LAST_SHARE,
+        spare: float | None = _LAST_SHARE,
     ) -> Trial | None:
-        """None if it would leave less than the `spare` share of the time."""
+        """None if it would leave less than the `spare` share of the time; it must run if that
+        is None."""
         steps, number = min(steps, self.choices.most_steps or steps), len(self.trials)
         if self.earlier and (self.earlier[0].design, self.earlier[0].penalty) == (design, penalty):
             self.trials.append(self.earlier.pop(0))
             return self.trials[-1]
-        allowed = self.seconds_left - max(0, spare) * self.choices.time_limit
-        if spare >= 0 and (self.earlier or allowed < self.trials[-1].seconds / 2):
+        allowed = self.seconds_left - (spare or 0) * self.choices.time_limit
+        if spare is not None and (self.earlier or allowed < self.trials[-1].seconds / 2):
             self.timed_out = True
             return None
         trial = self.task.run(design, penalty, steps, parent, time.monotonic() + 0.9 * allowed)

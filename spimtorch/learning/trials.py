@@ -19,9 +19,9 @@ from spimtorch.learning.recipe import Recipe, limited_threads, useful_threads
 from spimtorch.models import Layout
 
 _WARM_UP = 30  # steps in which the rates rise, while the chains leave the data
-_CHAINS, _ANNEALING = 128, (300, 2400)
+_CHAINS, _ANNEALING = 128, (300, 1200)
 _WORK_AN_ANNEALING, _AGREEMENT = 2e10, 2e-3
-_STEPS_AT_FULL_RATE = 2000  # a longer trial goes more gently
+_STEPS_AT_FULL_RATE, _HIGHEST_RATE = 2000, 1.3  # long training goes on more gently
 _SCORED_ROWS = 20_000
 
 
@@ -88,7 +88,9 @@ class Task:
         useful = useful_threads(recipe.batch_size, recipe.rank, machine.layout.num_spins)
         with limited_threads(self.threads or useful):
             batches = Batches(self.train, recipe.batch_size, seed)
-            done = _descend(learner, batches, steps, deadline)
+            ripe = before // 2 if parent is not None and parent.design == design else 0
+            peak = min(_HIGHEST_RATE, math.sqrt(_STEPS_AT_FULL_RATE / (steps + ripe)))
+            done = _descend(learner, batches, steps, peak, deadline)
             rows = self.validation[:_SCORED_ROWS]
             work = _CHAINS * machine.layout.num_spins * (recipe.rank + 25)
             ends = Ends(deadline, min(_ANNEALING[1], _WORK_AN_ANNEALING / work), _AGREEMENT)
@@ -106,11 +108,11 @@ class Task:
 
 
 def _descend(
-    learner: PersistentContrastiveDivergence, batches: Batches, steps: int, deadline: float
+    learner: PersistentContrastiveDivergence, batches: Batches, steps: int, peak: float, deadline: float
 ) -> int:
     """A plain loop: a Lightning trainer would install signal handlers in the caller's program."""
     optimizer, like = learner.configure_optimizers(), next(learner.parameters())
-    began, step, peak = time.monotonic(), 0, min(1.3, math.sqrt(_STEPS_AT_FULL_RATE / steps))
+    began, step = time.monotonic(), 0
     for step, batch in enumerate(_endless(batches)):
         now = time.monotonic()
         # The clock takes over only once the remaining steps no longer fit.

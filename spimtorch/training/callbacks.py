@@ -33,6 +33,8 @@ class Supervisor(Checkpoint):
         patience: stop after this many validations without a new best; None never stops.
         independent: for an adaptive run, the validation log-likelihood of independent spins. The
             rates then follow a `Pace`, and a fit far below it sends training back to its best.
+            Each lower rate starts from the best model so far, and its own best is then kept:
+            high rates leave the modes' weights astray, which a pseudo-likelihood does not see.
     """
 
     def __init__(
@@ -97,7 +99,7 @@ class Supervisor(Checkpoint):
             }
         )
         # A sparsity penalty gives up fit on purpose: the best fit would be the least pruned.
-        latest = learner.sparsity or not self.best_state
+        latest = learner.sparsity or not self.best_state or self.pace.just_cut
         if latest or scores[self.monitor] > self.history[self.best_index][self.monitor]:
             self.best_state, self.best_index = dict(model.state_dict()), len(self.history) - 1
             self._remember(learner)
@@ -106,6 +108,8 @@ class Supervisor(Checkpoint):
             pruning = learner.sparsity * float(model.magnitudes().detach().sqrt().sum())
             self.pace.note(scores[self.monitor] - pruning)
             learner.rate_factor = self.pace.factor
+            if self.pace.just_cut:
+                self._go_back(learner)
         trainer.should_stop = trainer.should_stop or self._out_of_patience()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
@@ -122,11 +126,14 @@ class Supervisor(Checkpoint):
         if self.independent is not None:
             self.fallback = [x.detach().to("cpu", copy=True) for x in learner.parameters()]
 
+    @torch.no_grad()
+    def _go_back(self, learner: Any) -> None:
+        for parameter, good in zip(learner.parameters(), self.fallback, strict=True):
+            parameter.copy_(good)
+
     def _diverged(self, trainer: lightning.Trainer, learner: Any, symptom: str) -> None:
         if self.independent is not None and self.pace.retreat():
-            with torch.no_grad():
-                for parameter, good in zip(learner.parameters(), self.fallback, strict=True):
-                    parameter.copy_(good)
+            self._go_back(learner)
             trainer.optimizers[0].state.clear()
             learner.rate_factor, learner.chains = self.pace.factor, None
             if trainer.is_global_zero:

@@ -15,6 +15,7 @@ class Pace:
     Attributes:
         factor: multiplies the rates.
         retreats: the divergences so far.
+        just_cut: whether the last score lowered the rates.
     """
 
     factor: float = 1.0
@@ -22,6 +23,7 @@ class Pace:
     stale: int = 0
     cuts: int = 0
     retreats: int = 0
+    just_cut: bool = False
 
     @property
     def finished(self) -> bool:
@@ -30,12 +32,14 @@ class Pace:
 
     def note(self, score: float) -> None:
         """Take in a validation score."""
+        self.just_cut = False
         if self.best is None or score > self.best + _LEAST_GAIN * abs(self.best):
             self.best, self.stale = score, 0
             return
         self.stale += 1
         if self.stale == _PATIENCE:
             self.factor, self.stale, self.cuts = self.factor / _CUT, 0, self.cuts + 1
+            self.just_cut = not self.finished
 
     def retreat(self) -> bool:
         """Lower the rates after a divergence; False if that has been tried often enough."""

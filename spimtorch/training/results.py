@@ -19,7 +19,8 @@ from spimtorch.training.pictures import model_figures
 from spimtorch.training.run_folder import RunFolder
 
 _MOST_TABULATED = 2000  # spins; J has a row and a column for each
-_SAMPLES, _SAMPLING_SECONDS, _COMPARED_ROWS = 5000, 5.0, 100_000
+_SAMPLES, _SAMPLING_SECONDS = 5000, 5.0
+_FEWEST_TEST_ROWS, _COMPARED_ROWS = 1000, 100_000
 
 
 def write_results(
@@ -45,7 +46,7 @@ def write_results(
     figures = model_figures(model, layout, config.sampler.backend)
     if len(layout.shape) == 1 and layout.num_spins <= _MOST_TABULATED:
         _write_parameters(run, model, layout)
-        figures["statistics"] = _statistics(model, layout, data.test, config.seed)
+        figures["statistics"] = _statistics(model, layout, data, config.seed)
     for name, figure in figures.items():
         save_figure(figure, run.figures / f"{name}.png")
     board.add_figures(figures, step)
@@ -66,14 +67,16 @@ def _write_parameters(run: RunFolder, h: MulticomponentHamiltonian, layout: Layo
     write_csv(run.path / "fields.csv", [["spin", "field"], *named])
 
 
-def _statistics(h: MulticomponentHamiltonian, layout: Layout, test: torch.Tensor, seed: int) -> Any:
+def _statistics(h: MulticomponentHamiltonian, layout: Layout, data: SpinData, seed: int) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the title says so
         found = equilibrate(
             h, _SAMPLES, seed=seed, one_hot=layout.one_hot, time_limit=_SAMPLING_SECONDS
         )
-    test = test[:_COMPARED_ROWS]
-    title = f"{len(test):,} test rows against {_SAMPLES:,} samples of the model"
+    held_out = len(data.test) >= _FEWEST_TEST_ROWS
+    rows = data.test if held_out else torch.cat([data.train, data.validation, data.test])
+    rows, which = rows[:_COMPARED_ROWS], "test rows" if held_out else "rows of all the splits"
+    title = f"{len(rows):,} {which} against {_SAMPLES:,} samples of the model"
     title += "" if found.converged else ", whose sampling had not converged"
-    data, model = (Moments.of(x[:, : layout.features]) for x in (test, found.spins))
-    return moments_figure(data, model, title)
+    given, drawn = (Moments.of(x[:, : layout.features]) for x in (rows, found.spins))
+    return moments_figure(given, drawn, title)
