@@ -10,6 +10,7 @@ from importlib.util import find_spec
 
 import pytest
 import torch
+import yaml
 
 import spimtorch
 from spimtorch.learning import evaluate, load_machine
@@ -134,6 +135,17 @@ def test_a_checkpoint_of_format_1_resumes(cli, tmp_path):
     assert (
         read_checkpoint(tmp_path / "run/checkpoints/last.ckpt")["spimtorch"]["chains"]["step"] == 36
     )
+
+
+def test_repeating_a_released_command_goes_on_with_its_fixed_settings(cli, tmp_path):
+    shutil.copytree(FIXTURES / "v1", tmp_path / "run")
+    saved = flatten(yaml.safe_load((tmp_path / "run/config.yaml").read_text()))
+    usual = flatten(asdict(load_config(["experiment=classify"])))
+    words = [
+        f"{key}={x}" for key, x in saved.items() if x != usual[key] and "max_epochs" not in key
+    ]
+    status, _, err = cli("train", *words, "trainer.max_epochs=3", "hydra.run.dir=run")
+    assert status == 0 and "resuming at step 24" in err
 
 
 def test_a_run_through_the_optics_resumes_on_its_own_readout(cli, tmp_path):

@@ -11,6 +11,7 @@ SCRIPTS = {
     "fig3_classification": ["fig3"],
     "fig4_sampling": ["fig5"],
     "classifiers": ["classifiers"],
+    "density": ["default", "density-hidden", "density", "pixels", "retina", "votes"],
     "equilibrium": [
         "binder",
         "equilibrium-large",

@@ -7,6 +7,9 @@ A file is read as its content shows. If it has several sensible readings, --form
   coo-spin, coo-binary, coo              lines of 'i j bias'
   biqmac, orlib-qubo, qbsolv             public QUBO formats
   pisinger, pisinger-csv, jooken, kplib, mknap1, mknap2      public knapsack formats
+  qkp, diversity, market-split           public formats of constrained selections
+  lp, mps                                0/1 programs, with a linear or quadratic objective
+  returns, prices                        a column an asset, to choose a portfolio from
   model                                  a saved model
 
 Ctrl-C prints the best solution so far.
@@ -16,6 +19,8 @@ examples:
   spimtorch solve shop.xlsx --value-column price --weight-column mass --capacity 80
   spimtorch solve Q.npy --format qubo-matrix --output solution.csv
   spimtorch solve G14.txt --time-limit 30 --plot trace.png
+  spimtorch solve plan.lp --start solution.csv --solutions 5
+  spimtorch solve closes.csv --format prices --assets 10
   spimtorch solve mknap1.txt --instance 3 --json
   spimtorch solve items.csv --capacity 80 --optics paper --frames 200000
 """
@@ -43,6 +48,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="whether a table's first row names its columns",
     )
     add("--sheet", metavar="NAME", help="of a workbook, or the array of an .npz or .mat file")
+    add("--assets", type=int, metavar="K", help="how many to hold, for returns or prices")
+    add("--risk-aversion", type=float, metavar="G", help="the weight of the variance (1)")
+    add("--factors", type=int, metavar="F", help="of the risk model (those above the noise)")
     sense = parser.add_mutually_exclusive_group()
     sense.add_argument(
         "--maximize", action="store_const", const=True, help="override the format's sense"
@@ -63,7 +71,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--chains", type=int, metavar="N", help="(one SIMD vector of them a thread)")
     add("--target", type=_number, metavar="VALUE", help="stop at an objective this good")
     add("--seed", type=int, default=0, metavar="S", help="(%(default)s)")
-    add("--method", choices=["anneal", "temper"], default="anneal", help="(%(default)s)")
+    add(
+        "--method",
+        choices=["auto", "anneal", "temper", "tabu", "bifurcation"],
+        default="auto",
+        help="(%(default)s)",
+    )
+    add("--start", metavar="FILE", help="a known solution: as --output writes it, or 0s and 1s")
+    add("--solutions", type=int, default=1, metavar="N", help="keep this many distinct ones")
     add("--formulation", choices=["hinge", "paper", "paper-general"], help="of a knapsack (hinge)")
     add(
         "--optics",
@@ -75,7 +90,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_readout_flags(parser)
     add("--rank", type=int, metavar="K", help="with --optics, truncate explicit couplings")
-    add("--device", default="cpu", help="cuda runs low-rank problems on a GPU (%(default)s)")
+    add("--device", default="cpu", help="or cuda, cuda:N or mps (%(default)s)")
     add("--plot", metavar="FILE", help="draw the best objective against time")
     add("--output", metavar="FILE", help="write the solution as CSV, by the file's own names")
     add("--json", action="store_true", help="print one JSON object")
@@ -84,12 +99,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.formats import read_problem
     from spimtorch.formats.output import check_not_an_input, write_csv
+    from spimtorch.formats.problems.solutions import read_solution, solution_rows
     from spimtorch.problems import Knapsack
     from spimtorch.search import solve
 
     for output in (arguments.output, arguments.plot):
         check_not_an_input(output, arguments.file)
-    reading = ("instance", "capacity", "maximize", "header", "sheet")
+    reading: tuple[str, ...] = ("instance", "capacity", "maximize", "header", "sheet")
+    reading += ("assets", "risk_aversion", "factors")
     columns = ("value_column", "weight_column", "name_column")
     problem = read_problem(
         arguments.file,
@@ -104,19 +121,29 @@ def run(arguments: argparse.Namespace) -> int:
         print(note, file=sys.stderr)
     unlimited = all(getattr(arguments, name) is None for name in ("time_limit", "sweeps", "frames"))
     options: tuple[str, ...] = ("method", "sweeps", "target", "chains", "optics", "rank", "device")
-    options += ("frames", "readout", "repeats")
+    options += ("frames", "readout", "repeats", "solutions")
     result = solve(
         problem,
         10.0 if unlimited else arguments.time_limit,
         arguments.seed,
+        start=read_solution(arguments.start, problem) if arguments.start else None,
         **{name: getattr(arguments, name) for name in options},
     )
     if arguments.json:
         fields = {k: x for k, x in vars(result).items() if k != "trace" and x is not None}
+        fields |= {} if result.gap is None else {"gap": result.gap}
+        if result.solutions is not None:
+            fields["solutions"] = [{"objective": v, "solution": x} for v, x in result.solutions]
         print(json.dumps({**fields, "format": problem.format, "notes": problem.notes}))
     else:
         print(f"objective: {result.objective}\nfeasible: {'yes' if result.feasible else 'no'}")
         print(*problem.describe(result.solution), sep="\n")
+        for number, (objective, solution) in enumerate((result.solutions or [])[1:], 2):
+            print(f"solution {number}, objective {objective}: {''.join(map(str, solution))}")
+        if result.gap is not None:
+            print(
+                f"bound: {result.bound}, which no solution can beat; gap: {100 * result.gap:.3g}%"
+            )
         readout = f" ({result.readout} readout)" if result.found_by == "optics" else ""
         print(f"found by: {result.found_by}{readout}")
         print(f"search: {result.seconds:.2f} s, stopped by: {result.stopped_by.replace('_', ' ')}")
@@ -124,22 +151,11 @@ def run(arguments: argparse.Namespace) -> int:
             shown = value if isinstance(value, int) else f"{value:.6g}"
             print(f"optics {name.replace('_', ' ')}: {shown}")
     if arguments.output:
-        write_csv(arguments.output, _solution_rows(problem, result.solution))
+        others = [x for _, x in (result.solutions or [])[1:]]
+        write_csv(arguments.output, solution_rows(problem, [result.solution, *others]))
     if arguments.plot:
         _plot(result, arguments.plot)
     return 0
-
-
-def _solution_rows(problem: Any, solution: list[int]) -> list[tuple[Any, ...]]:
-    """Variables without names are numbered as their file would: items from 1, indices from 0."""
-    from spimtorch.problems import Ising, Knapsack, Partition
-
-    first = int(isinstance(problem, Knapsack | Partition))
-    names = range(first, first + problem.size) if problem.names is None else problem.names
-    rows = list(zip(names, solution, strict=True))
-    if isinstance(problem, Ising):
-        return [("name", "solution", "spin"), *((name, x, 2 * x - 1) for name, x in rows)]
-    return [("name", "solution"), *rows]
 
 
 def _number(text: str) -> int | float:

@@ -66,7 +66,9 @@ def load_file(
     ):
         if other is not None:
             splits[name], more = as_spins(other, read_samples(other, options, layout), layout)
-            notes += [f"{name} file: {x}" for x in more if layout.feature_names or _BY_POSITION not in x]
+            notes += [
+                f"{name} file: {x}" for x in more if layout.feature_names or _BY_POSITION not in x
+            ]
             continue
         try:
             rest, splits[name] = hold_out(rest, fraction, f"{name}_fraction")

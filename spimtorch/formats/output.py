@@ -15,7 +15,7 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     """CSV in which text that a spreadsheet would run as a formula gets a leading '."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(as_cell, row) for row in rows)
     return text.getvalue()
 
 
@@ -32,6 +32,7 @@ def check_not_an_input(output: PathLike | None, *inputs: PathLike) -> None:
             raise ValueError(f"the output would overwrite {path}; choose another name")
 
 
-def _as_cell(value: Any) -> Any:
+def as_cell(value: Any) -> Any:
+    """A value as it is written."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA)
     return f"'{value}" if risky and not is_number(value) else value

@@ -106,10 +106,14 @@ class Search:
             free = Design(visible_rank, hidden)
             if rank is None or free.rank(self.size) <= rank:
                 return free
-            return Design.within_rank(rank, self.size, hidden, 0, rank % 2 if visible_rank == 0 else None)
+            return Design.within_rank(
+                rank, self.size, hidden, 0, rank % 2 if visible_rank == 0 else None
+            )
 
         first = design(wanted or _HIDDEN[0], own)
-        joined = self._try(first, visible.penalty, self.steps, visible, None if wanted else _LAST_SHARE)
+        joined = self._try(
+            first, visible.penalty, self.steps, visible, None if wanted else _LAST_SHARE
+        )
         best = joined if joined is not None and (wanted or _beats(joined, visible)) else visible
         last = None
         for hidden in [wanted] if wanted else _HIDDEN[1:]:

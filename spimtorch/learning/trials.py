@@ -108,7 +108,11 @@ class Task:
 
 
 def _descend(
-    learner: PersistentContrastiveDivergence, batches: Batches, steps: int, peak: float, deadline: float
+    learner: PersistentContrastiveDivergence,
+    batches: Batches,
+    steps: int,
+    peak: float,
+    deadline: float,
 ) -> int:
     """A plain loop: a Lightning trainer would install signal handlers in the caller's program."""
     optimizer, like = learner.configure_optimizers(), next(learner.parameters())

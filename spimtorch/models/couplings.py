@@ -1,6 +1,6 @@
 """An Ising model with explicit couplings, for problems that are sparse or of full rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -57,10 +57,14 @@ class SparseHamiltonian:
         """The row of each entry of `couplings`."""
         return np.repeat(np.arange(self.num_spins), np.diff(self.starts))
 
+    def matrix(self) -> csr_array:
+        """J, on the same arrays."""
+        parts = self.couplings, self.neighbours.view(np.int32), self.starts
+        return csr_array(parts, (self.num_spins,) * 2)
+
     def squared_norms(self) -> np.ndarray:
         """Σ_j J_ij² for each row i."""
-        squares = np.square(self.couplings), self.neighbours.view(np.int32), self.starts
-        return csr_array(squares, (self.num_spins,) * 2).sum(axis=1)
+        return replace(self, couplings=np.square(self.couplings)).matrix().sum(axis=1)
 
     def __call__(self, spins: Tensor) -> Tensor:
         """Energies [...] of spins [..., N], in float64."""

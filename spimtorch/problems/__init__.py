@@ -3,8 +3,11 @@
 from typing import TYPE_CHECKING
 
 from spimtorch.lazy import lazy_attributes
+from spimtorch.problems.binary_program import BinaryProgram
+from spimtorch.problems.history import portfolio_from_history
 from spimtorch.problems.knapsack import Knapsack
 from spimtorch.problems.low_rank import Constraint, LowRankProblem, Partition, portfolio
+from spimtorch.problems.market_split import MarketSplit
 from spimtorch.problems.problem import Problem
 from spimtorch.problems.quadratic import Ising, MaxCut, Qubo
 
@@ -13,16 +16,19 @@ if TYPE_CHECKING:
     from spimtorch.search import Result, solve
 
 __all__ = [
+    "BinaryProgram",
     "Constraint",
     "Ising",
     "Knapsack",
     "LowRankProblem",
+    "MarketSplit",
     "MaxCut",
     "Partition",
     "Problem",
     "Qubo",
     "Result",
     "portfolio",
+    "portfolio_from_history",
     "read_problem",
     "solve",
 ]

@@ -10,7 +10,7 @@ import torch
 
 Number = int | float
 LARGEST_VALUE = 1e60  # the paper's knapsack energy is of fourth order, and must fit float64
-_MOST_DECIMAL_TERMS = 100_000
+MOST_DECIMAL_TERMS = 100_000
 
 
 def numbers(name: str, values: Any, dimensions: tuple[int, ...] = (1,)) -> np.ndarray:
@@ -49,7 +49,7 @@ def _as_written(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind == "f" and array.dtype.itemsize < 8:
         flat, given = floats.reshape(-1), array.reshape(-1)
         fractions = np.flatnonzero(flat != flat.round())
-        for chunk in np.array_split(fractions, 1 + len(fractions) // _MOST_DECIMAL_TERMS):
+        for chunk in np.array_split(fractions, 1 + len(fractions) // MOST_DECIMAL_TERMS):
             flat[chunk] = given[chunk].astype(str).astype(np.float64)
     return floats
 
@@ -61,7 +61,7 @@ def exact_sum(values: np.ndarray) -> Number:
     terms = values.tolist()
     if values.dtype.kind != "f":
         return sum(terms)
-    if len(terms) > _MOST_DECIMAL_TERMS:
+    if len(terms) > MOST_DECIMAL_TERMS:
         return math.fsum(terms)
     with localcontext(prec=200):
         return float(sum(map(Decimal, map(repr, terms))))

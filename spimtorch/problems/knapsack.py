@@ -12,6 +12,7 @@ import yaml
 
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.program import Program
 from spimtorch.problems.entries import in_order_of, is_series
 from spimtorch.problems.exact import Number, exact_sum, numbers
 from spimtorch.problems.low_rank import Constraint, constrain
@@ -95,6 +96,9 @@ class Knapsack(Problem):
             none, nothing, halves, -halves.sum(), nothing, none, none, none
         )
         return constrain(linear, self.constraints)
+
+    def program(self) -> Program | None:
+        return Program.of_spins(self.spin_model()) if self.formulation == "hinge" else None
 
     def paper_hamiltonian(self, general_slack: bool = False) -> MulticomponentHamiltonian:
         """The paper's rank-2 form, A (w·x + Σ_i 2^i y_i - W)² - B (v·x)², in float64.

@@ -11,11 +11,12 @@ import torch
 from spimtorch.checks import check_count
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.program import Program
 from spimtorch.problems.entries import in_order_of, is_series
 from spimtorch.problems.exact import Number, exact_sum, numbers
 from spimtorch.problems.problem import Problem
 
-_FLOAT_TOLERANCE = 1e-12
+FLOAT_TOLERANCE = 1e-12
 
 
 class Constraint:
@@ -44,9 +45,7 @@ class Constraint:
         if self.lower > self.upper:
             raise ValueError(f"a constraint's lower bound {lower} exceeds its upper bound {upper}")
         self.extent = float(np.abs(self.coefficients.astype(np.float64)).sum())
-        self.tolerance = (
-            _FLOAT_TOLERANCE * self.extent if self.coefficients.dtype.kind == "f" else 0
-        )
+        self.tolerance = FLOAT_TOLERANCE * self.extent if self.coefficients.dtype.kind == "f" else 0
 
     def holds(self, chosen: np.ndarray) -> bool:
         """Whether the boolean selection obeys it."""
@@ -57,7 +56,7 @@ class Constraint:
         """The bounds on coefficients·σ. Whatever the float64 search accepts, `holds` accepts."""
         total, margin = exact_sum(self.coefficients), self.tolerance
         if not margin and self.extent >= 2**52 and self.lower != self.upper:
-            margin = -_FLOAT_TOLERANCE * self.extent
+            margin = -FLOAT_TOLERANCE * self.extent
         return float(2 * self.lower - total) - margin, float(2 * self.upper - total) + margin
 
 
@@ -113,6 +112,9 @@ class LowRankProblem(Problem):
         )
         return constrain(signed, self.constraints)
 
+    def program(self) -> Program:
+        return Program.of_spins(self.spin_model())
+
 
 def portfolio(
     returns: Any, loadings: Any, specific_variances: Any, assets: int, risk_aversion: float = 1.0
@@ -154,6 +156,8 @@ def portfolio(
 class Partition(Problem):
     """Split numbers into two sets whose sums differ the least: H = (a·σ)², of rank 1."""
 
+    mirrored = True
+
     def __init__(self, values: Any) -> None:
         named = isinstance(values, Mapping) or is_series(values)
         self.values = numbers("values", in_order_of(values, values) if named else values)
@@ -170,6 +174,9 @@ class Partition(Problem):
 
     def spin_model(self) -> ConstrainedHamiltonian:
         return ConstrainedHamiltonian.unconstrained(self.hamiltonian())
+
+    def program(self) -> Program:
+        return Program.of_spins(self.spin_model())
 
     def bound(self) -> Number:
         if self.values.dtype.kind == "f" or not self.values.any():

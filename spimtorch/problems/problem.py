@@ -9,6 +9,7 @@ import numpy as np
 
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.models.program import Program
 from spimtorch.problems.exact import Number
 
 MAX_VARIABLES = 10_000_000
@@ -25,9 +26,11 @@ class Problem(ABC):
         format: that a reader took its file for, or None.
         notes: what a reader had to assume about the file.
         fallback_name: who has the credit if the answer is a `fallback` other than all zeros.
+        mirrored: whether a solution and its complement are the same answer.
     """
 
     fallback_name = "fallback"
+    mirrored = False
 
     def __init__(self, size: int, maximize: bool) -> None:
         if size > MAX_VARIABLES:
@@ -55,6 +58,17 @@ class Problem(ABC):
 
     def bound(self) -> Number | None:
         """An objective that cannot be beaten, if one is cheap to know. The search stops there."""
+        return None
+
+    def program(self) -> Program | None:
+        """The problem for tabu search and backtracking; without one, it is only annealed.
+
+        If it is linear, its objective is `sign` × `objective`, so that its bounds carry over.
+        """
+        return None
+
+    def equations(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """int64 A and b, if the solutions of A x = b are worth seeking for their own sake."""
         return None
 
     def describe(self, solution: Any) -> list[str]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from spimtorch.checks import check_count
 from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.models.program import Program
 from spimtorch.problems.entries import Entries, as_entries, in_order_of, is_series, with_sites
 from spimtorch.problems.exact import Number, add, exact_sum, numbers
 from spimtorch.problems.problem import Problem
@@ -40,6 +41,9 @@ class _PairProblem(Problem):
         return SparseHamiltonian.from_pairs(
             self.first, self.second, -self.sign * pairs, -self.sign * linear, offset
         )
+
+    def program(self) -> Program:
+        return Program.of_spins(_PairProblem.spin_model(self))
 
 
 class Ising(_PairProblem):
@@ -117,6 +121,8 @@ class MaxCut(_PairProblem):
         edges: a networkx graph, {(i, j): weight}, a list of (i, j, weight) or (i, j), or a square
             matrix. Every entry counts once, so give one triangle of a symmetric matrix.
     """
+
+    mirrored = True
 
     def __init__(self, edges: Any, *, size: int | None = None, maximize: bool = True) -> None:
         entries = as_entries(edges, unweighted=True)

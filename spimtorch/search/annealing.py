@@ -35,6 +35,13 @@ class TemperatureScale:
     def __call__(self, progress: float | np.ndarray) -> np.ndarray:
         return np.exp(np.interp(progress, self.progress, self.log_temperatures))
 
+    def from_progress(self, start: float) -> "TemperatureScale":
+        """The colder part of the scale, for heating a good state without melting it."""
+        later, scale = self.progress > start, TemperatureScale(1.0)
+        scale.progress = np.append(0, (self.progress[later] - start) / (1 - start))
+        scale.log_temperatures = np.append(np.log(self(start)), self.log_temperatures[later])
+        return scale
+
     def survey(self, population: Population) -> Iterator[None]:
         """Fit the scale to the population's model."""
         temperatures = self(0.0) * _COOLING ** np.arange(_MOST_LEVELS)
@@ -72,9 +79,9 @@ def anneal(
         yield
 
 
-def quench(population: Population) -> None:
-    """Take only moves that lower the energy, for a few sweeps."""
-    population.advance(np.zeros(population.chains), QUENCH_SWEEPS)
+def quench(population: Population) -> np.ndarray:
+    """Take only moves that lower the energy, for a few sweeps. Returns the chains' energies."""
+    return population.advance(np.zeros(population.chains), QUENCH_SWEEPS).energies
 
 
 def temper(population: Population, scale: TemperatureScale) -> Iterator[None]:

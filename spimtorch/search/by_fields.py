@@ -33,7 +33,7 @@ class FieldPopulation(MeasuredPopulation):
         readout: Readout,
         with_energies: bool = False,
     ) -> None:
-        rows, squares = _couplings(model)
+        rows, squares = coupling_rows(model)
         spreads = np.sqrt(squares + np.square(model.bias))
         low, high = np.quantile(spreads[spreads > 0], [0.1, 0.9]) if spreads.any() else (1, 1)
         super().__init__(chains, model.num_spins, seed, float(high), sweeps_a_round=1)
@@ -64,7 +64,7 @@ class FieldPopulation(MeasuredPopulation):
         return (self.state * (fields + self.fields.bias)).sum(1).numpy() / -2
 
 
-def _couplings(model: SparseHamiltonian | ConstrainedHamiltonian) -> tuple[Rows, np.ndarray]:
+def coupling_rows(model: SparseHamiltonian | ConstrainedHamiltonian) -> tuple[Rows, np.ndarray]:
     """A source of J's rows, and their squared norms without the diagonal."""
     if isinstance(model, ConstrainedHamiltonian):
         amplitudes = model.amplitudes

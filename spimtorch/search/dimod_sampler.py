@@ -13,6 +13,7 @@ from spimtorch.problems.exact import numbers
 from spimtorch.search.annealing import TemperatureScale, anneal, quench
 from spimtorch.search.population import ConstrainedPopulation, Population
 from spimtorch.search.selection import make_population
+from spimtorch.search.solver import solve
 
 try:
     import dimod
@@ -104,6 +105,17 @@ class SpimSampler(dimod.Sampler, dimod.Initialized):
         return dimod.SampleSet.from_samples(
             (samples, labels), bqm.vartype, energies, info={"rank": rank}
         )
+
+    def sample_cqm(
+        self, cqm: dimod.ConstrainedQuadraticModel, time_limit: float = 10.0, **options: Any
+    ) -> dimod.SampleSet:
+        """`solve` for a constrained model of binary and spin variables, with its `options`."""
+        result = solve(cqm, time_limit, **options)
+        samples = np.array([x for _, x in result.solutions or ()] or [result.solution])
+        spins = [cqm.vartype(name) is dimod.SPIN for name in cqm.variables]
+        samples = np.where(spins, 2 * samples - 1, samples)
+        info = {"found_by": result.found_by, "stopped_by": result.stopped_by}
+        return dimod.SampleSet.from_samples_cqm((samples, list(cqm.variables)), cqm, info=info)
 
 
 def _spin_model(bqm: dimod.BinaryQuadraticModel, labels: list[Any]) -> SparseHamiltonian:

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,16 +21,19 @@ class Result:
         objective: in the problem's own terms; an int for integer data.
         solution: 0 or 1 for each variable, in the problem's order.
         seconds: of the search, without reading and compiling.
-        stopped_by: "time_limit", "sweeps", "frames", "target", "optimal" (a bound proves it),
-            "exhausted" (a small problem, searched many times over) or "interrupt".
+        stopped_by: "time_limit", "sweeps", "frames", "target", "optimal" or "infeasible"
+            (proved, by a bound or by a complete search), "exhausted" (a small problem, searched
+            many times over) or "interrupt".
         trace: (seconds, objective) at each feasible improvement.
         optics: with optics, the accounts: frames, calibration_frames, saturated_frames,
             bench_seconds, rank (the rows shown), chains, anneals, exact_checks, any truncation
             error, and the best feasible objective of the optical search alone.
-        found_by: "annealing" or "tempering" on the computer; "optics"; "guessing", if noise hid
-            the signal on the bench; "greedy" or "start", if the search did not beat the greedy
-            rule or the solution of all zeros.
+        found_by: the method on the computer, such as "annealing" or "tabu"; "optics";
+            "guessing", if noise hid the signal on the bench; "greedy", "given" or "start", if the
+            search did not beat the greedy rule, the warm start or the solution of all zeros.
         readout: with optics, its name.
+        bound: an objective that no solution can beat, if one is known.
+        solutions: if several were asked for, (objective, solution) of each, the best first.
     """
 
     objective: Number
@@ -40,6 +45,15 @@ class Result:
     optics: dict[str, Number] | None = None
     found_by: str = "annealing"
     readout: str | None = None
+    bound: Number | None = None
+    solutions: list[tuple[Number, list[int]]] | None = field(default=None, repr=False)
+
+    @property
+    def gap(self) -> float | None:
+        """The distance to the bound, as a share of the larger of the two in size."""
+        if self.bound is None or not self.feasible:
+            return None
+        return abs(self.bound - self.objective) / (max(abs(self.bound), abs(self.objective)) or 1)
 
 
 class Incumbent:
@@ -48,13 +62,18 @@ class Incumbent:
     Args:
         on_its_own: the search must reach a goal itself, and has the credit for a tie with the
             fallback. A user of the optics wants to see what they can do.
+        wanted: how many distinct solutions to keep.
 
     Attributes:
+        pool: the objective of each of those, by its bytes.
         searched: the best feasible objective that the search has offered.
     """
 
-    def __init__(self, problem: Problem, target: Number | None, on_its_own: bool = False) -> None:
-        self.problem, self.on_its_own = problem, on_its_own
+    def __init__(
+        self, problem: Problem, target: Number | None, on_its_own: bool = False, wanted: int = 1
+    ) -> None:
+        self.problem, self.on_its_own, self.wanted = problem, on_its_own, wanted
+        self.pool: dict[bytes, Number] = {}
         self.goals = {"optimal": problem.bound(), "target": target}
         self.started, self.energy = time.perf_counter(), math.inf
         self.solution = problem.fallback()
@@ -62,6 +81,22 @@ class Incumbent:
         self.feasible = problem.is_feasible(self.solution)
         self.trace = [(0.0, problem.objective(self.solution))] if self.feasible else []
         self.searched: Number | None = None
+        if self.feasible:
+            self._keep(self.solution, self.trace[0][1])
+
+    @property
+    def seconds(self) -> float:
+        """Of the search so far."""
+        return time.perf_counter() - self.started
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        """For compiling, which the time limit does not cover."""
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.started += time.perf_counter() - began
 
     def update(self, population: Population, found_by: str) -> None:
         """Offer the population's best state, if it is new."""
@@ -74,6 +109,8 @@ class Incumbent:
         """Check a state exactly, and keep it if it is better."""
         problem, solution = self.problem, (spins[: self.problem.size] > 0).astype(np.int8)
         objective, sign = problem.objective(solution), problem.sign
+        if self.wanted > 1 and self.would_keep(objective) and problem.is_feasible(solution):
+            self._keep(solution, objective)
         if self.searched is not None and sign * objective >= sign * self.searched:
             return
         if not problem.is_feasible(solution):
@@ -86,6 +123,37 @@ class Incumbent:
         elif not self.on_its_own or objective != self.trace[-1][1]:
             return
         self.solution, self.feasible, self.found_by = solution, True, found_by
+
+    def offer_all(self, states: np.ndarray, found_by: str) -> None:
+        """Offer the final states of some chains, if several solutions are wanted."""
+        for state in states if self.wanted > 1 else ():
+            self.offer(state, found_by)
+
+    def tighten(self, least_cost: float) -> None:
+        """Take in a bound on sign × objective."""
+        sign, known = self.problem.sign, self.goals["optimal"]
+        whole = isinstance(self.problem.objective(np.ones(self.problem.size, np.int8)), int)
+        bound = sign * (math.ceil(least_cost) if whole else float(least_cost))
+        if known is None or sign * bound > sign * known:
+            self.goals["optimal"] = bound
+
+    def would_keep(self, objective: Number) -> bool:
+        """Whether the pool has room for a solution this good."""
+        sign = self.problem.sign
+        full = len(self.pool) >= self.wanted
+        return not full or sign * objective < max(sign * x for x in self.pool.values())
+
+    def ranked(self) -> list[tuple[Number, np.ndarray]]:
+        """The pool, best first."""
+        items = sorted(self.pool.items(), key=lambda item: self.problem.sign * item[1])
+        return [(objective, np.frombuffer(key, np.int8)) for key, objective in items]
+
+    def _keep(self, solution: np.ndarray, objective: Number) -> None:
+        solution, sign = solution.astype(np.int8), self.problem.sign
+        if not (self.problem.mirrored and (1 - solution).tobytes() in self.pool):
+            self.pool[solution.tobytes()] = objective
+        if len(self.pool) > self.wanted:
+            del self.pool[max(reversed(self.pool), key=lambda key: sign * self.pool[key])]
 
     def reached(self) -> str | None:
         """The name of a goal that is met."""
@@ -100,8 +168,19 @@ class Incumbent:
         self, stopped_by: str, optics: dict[str, Number] | None = None, readout: str | None = None
     ) -> Result:
         """The solution, checked once more."""
+        objective = self.problem.objective(self.solution)
+        solutions = None
+        if self.wanted > 1:  # among equals, the answer comes first
+            same = {
+                x.astype(np.int8).tobytes()
+                for x in (self.solution, *[1 - self.solution] * self.problem.mirrored)
+            }
+            others = [(value, x.tolist()) for value, x in self.ranked() if x.tobytes() not in same]
+            solutions = ([(objective, self.solution.tolist())] * self.feasible + others)[
+                : self.wanted
+            ]
         return Result(
-            self.problem.objective(self.solution),
+            objective,
             self.solution.tolist(),
             self.problem.is_feasible(self.solution),
             time.perf_counter() - self.started,
@@ -110,4 +189,6 @@ class Incumbent:
             optics,
             self.found_by,
             readout,
+            objective if stopped_by == "optimal" else self.goals["optimal"],
+            solutions,
         )

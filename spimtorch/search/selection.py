@@ -24,11 +24,15 @@ def make_population(
         model = ConstrainedHamiltonian.unconstrained(low_rank)
     if str(device) != "cpu":
         return _gpu_population(model, chains, seed, str(device))
-    vectors = min(torch.get_num_threads(), _MOST_SPINS_HELD // (LANES * model.num_spins))
-    chains = chains or LANES * max(1, vectors)
+    chains = chains or default_chains(model.num_spins)
     if isinstance(model, SparseHamiltonian):
         return SparsePopulation(model, chains, seed)
     return NumbaConstrainedPopulation(model, chains, seed)
+
+
+def default_chains(size: int) -> int:
+    """On the CPU."""
+    return LANES * max(1, min(torch.get_num_threads(), _MOST_SPINS_HELD // (LANES * size)))
 
 
 def gpu_chains(size: int, free_bytes: int) -> int:
@@ -43,7 +47,7 @@ def _gpu_population(model: SpinModel, chains: int | None, seed: int, device: str
     if not torch.cuda.is_available():
         raise ValueError(f"device {device} needs a GPU, and torch finds none")
     if isinstance(model, SparseHamiltonian):
-        raise ValueError("sparse and full-rank couplings run on the CPU only")
+        raise ValueError("on a GPU, sparse and full-rank couplings need the method bifurcation")
     if obstacle := triton_obstacle(torch.device(device), len(model.rows())):
         raise ValueError(f"the GPU kernel cannot run this: {obstacle}")
     from spimtorch.search.on_gpu import TritonConstrainedPopulation

@@ -3,7 +3,10 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -11,24 +14,33 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from spimtorch.checks import check_count, check_seed
+from spimtorch.checks import check_count, check_device, check_seed
 from spimtorch.files import PathLike
 from spimtorch.formats.problems import read_problem
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.couplings import SparseHamiltonian
 from spimtorch.optics import Bench
 from spimtorch.optics.meter import FramesSpent
 from spimtorch.optics.presets import Settings
+from spimtorch.problems.binary_program import BinaryProgram
+from spimtorch.problems.entries import is_series
 from spimtorch.problems.exact import Number
 from spimtorch.problems.low_rank import LowRankProblem
-from spimtorch.problems.problem import Problem
+from spimtorch.problems.problem import Problem, SpinModel
 from spimtorch.search.annealing import TemperatureScale, anneal, quench, temper
+from spimtorch.search.bifurcation import PUMP_SCALE, BifurcationPopulation
 from spimtorch.search.incumbent import Incumbent, Result
+from spimtorch.search.neighbours import widen_pool
+from spimtorch.search.plans import Planner, Rounds
 from spimtorch.search.population import Population
-from spimtorch.search.selection import make_population
+from spimtorch.search.selection import default_chains, make_population
 from spimtorch.search.through_light import LightSearch
 
-_CREDITS = {"anneal": "annealing", "temper": "tempering"}
-METHODS = tuple(_CREDITS)
+_CREDITS = {"anneal": "annealing", "temper": "tempering", "bifurcation": "bifurcation"}
+METHODS = ("auto", *_CREDITS, "tabu")
+_REHEATED_TO = 0.5  # the progress along the scale at which a warm start is annealed
+_POOL_SHARE = 0.2  # of the time limit, after it, for the neighbours of several solutions
 _FIRST_SWEEPS, _GROWTH = 200, 3  # of the successive anneals
 _VISITS = 200  # a small problem ends after this many proposals for each of its states
 _CHECKING_SHARE = 0.02  # of the time, at most, goes to recomputing objectives
@@ -46,7 +58,7 @@ def solve(
     time_limit: float | None = _DEFAULT_SECONDS,
     seed: int = 0,
     *,
-    method: str = "anneal",
+    method: str = "auto",
     sweeps: int | None = None,
     target: Number | None = None,
     chains: int | None = None,
@@ -57,25 +69,31 @@ def solve(
     frames: int | None = None,
     readout: str | None = None,
     repeats: int | None = None,
+    start: Any = None,
+    solutions: int = 1,
 ) -> Result:
-    """Search for the best solution of a problem, a Hamiltonian or a problem file.
+    """Search for the best solution of a problem, a Hamiltonian, a file or a dimod CQM.
 
     Temperatures and penalties set themselves. Ctrl-C returns the best so far.
 
     Args:
         time_limit: seconds of search, or None. How far a search gets in it depends on the machine.
-        method: "anneal" runs ever longer anneals; "temper" is parallel tempering.
-        sweeps: a limit on the sweeps. With `chains` and no time limit, a seed repeats exactly.
+        method: "auto" chooses by the problem's form. "anneal" runs ever longer anneals, "temper"
+            is parallel tempering, "tabu" is tabu search, and "bifurcation" has continuous spins.
+        sweeps: a limit on the sweeps, with which "auto" anneals. With `chains` and no time limit,
+            a seed repeats exactly.
         target: stop at an objective at least this good.
         optics: a preset, a YAML file or a bench. States are then accepted and chosen by
             measurement, and the computer checks one state a chain and anneal.
         rank: with optics, truncate explicit couplings to this many components.
-        device: a GPU runs low-rank problems on the Triton kernel.
+        device: a GPU anneals low-rank problems on the Triton kernel; any device runs bifurcation.
         progress: show a bar. By default, only on a terminal.
         frames: with optics, a budget of camera frames, calibration included. It replaces the
             default time limit, and a seed then repeats exactly.
         readout: with optics, "best" (the default), "linear", "pairs" or "energy".
         repeats: with optics, take each frame this many times.
+        start: a known solution, as 0s and 1s or by name. The answer is never worse.
+        solutions: keep this many distinct ones, in `Result.solutions`.
     """
     problem = _as_problem(problem)
     if frames is not None and time_limit is _DEFAULT_SECONDS:
@@ -91,22 +109,27 @@ def solve(
             raise ValueError(f"{name} is a setting of the search through light, so it needs optics")
     if optics is not None and str(device) != "cpu":
         raise ValueError("a search through the optics runs on the CPU only")
-    incumbent = Incumbent(problem, target, on_its_own=optics is not None)
+    incumbent = Incumbent(problem, target, optics is not None, check_count("solutions", solutions))
     if not problem.size:
-        return incumbent.result("optimal")
+        return incumbent.result("optimal" if incumbent.feasible else "infeasible")
+    if start is not None:
+        start = _checked_start(problem, start)
+        incumbent.offer(start, "given")
+        incumbent.searched = None
     limits = _Limits(math.inf if time_limit is None else time_limit, sweeps or math.inf, progress)
-    model = problem.spin_model()
-    if optics is None:
-        return _on_the_computer(
-            make_population(model, chains, seed, device), incumbent, method, limits
+    if method == "tabu" and (optics is not None or sweeps or str(device) != "cpu"):
+        raise ValueError(
+            "the method tabu runs on the CPU for a time_limit, without optics or sweeps"
         )
+    if optics is None:
+        return _Computer(incumbent, limits, seed, chains, device, start).solve(method)
     too_few = ValueError(f"{frames} frames are too few to calibrate the bench and sweep once")
     try:
         search = LightSearch(
-            model,
+            problem.spin_model(),
             optics,
             readout or "best",
-            method=method,
+            method="anneal" if method == "auto" else method,
             seed=seed,
             chains=chains,
             rank=rank,
@@ -146,19 +169,99 @@ def _show(bar: tqdm, incumbent: Incumbent, share: float) -> None:
     bar.update(min(100, 100 * share) - bar.n)
 
 
-def _on_the_computer(
-    population: Population, incumbent: Incumbent, method: str, limits: _Limits
-) -> Result:
-    population.advance(np.zeros(population.chains), 0)  # compiles, before the clock starts
-    incumbent.started = time.perf_counter()
-    try:
-        stopped_by = _search(population, incumbent, method, limits)
-    except KeyboardInterrupt:
-        stopped_by = "interrupt"
-    incumbent.update(population, _CREDITS[method])
-    if not incumbent.feasible:
-        incumbent.offer(population.spins()[0], _CREDITS[method])
-    return incumbent.result(incumbent.reached() or stopped_by)
+@dataclass(frozen=True)
+class _Computer:
+    """A search without optics."""
+
+    incumbent: Incumbent
+    limits: _Limits
+    seed: int
+    chains: int | None
+    device: str | torch.device
+    start: np.ndarray | None
+
+    def solve(self, method: str) -> Result:
+        incumbent, limits, reason = self.incumbent, self.limits, None
+        incumbent.started, rounds = time.perf_counter(), self._plan(method)
+        try:
+            with limits.bar() as bar, closing(rounds):
+                while not (reason := reason or incumbent.reached()):
+                    reason = next(rounds, "time_limit")
+                    if incumbent.seconds >= limits.seconds:
+                        reason = reason or "time_limit"
+                    _show(bar, incumbent, incumbent.seconds / limits.seconds)
+            if incumbent.wanted > 1 and (program := incumbent.problem.program()) is not None:
+                widen_pool(program, incumbent, _POOL_SHARE * limits.seconds)
+        except KeyboardInterrupt:
+            reason = "interrupt"
+        return incumbent.result(incumbent.reached() or reason)
+
+    def _plan(self, method: str) -> Generator[str | None, None, None]:
+        problem, limits = self.incumbent.problem, self.limits
+        timed = limits.seconds if math.isinf(limits.sweeps) else math.inf
+        planner = Planner(self.incumbent, timed, self.seed, self.chains, self._annealing)
+        if method == "tabu":
+            if (program := problem.program()) is None:
+                raise ValueError("this problem has no form for the method tabu")
+            yield from planner.constrained(program, backtracking=False)
+        elif method == "auto" and str(self.device) == "cpu":
+            yield from planner.rounds()
+        else:
+            model = problem.spin_model()
+            if method == "auto":
+                explicit = isinstance(model, SparseHamiltonian) and model.as_low_rank() is None
+                method = "bifurcation" if explicit or str(self.device) == "mps" else "anneal"
+            yield from self._annealing(model, limits.seconds, math.inf, method)
+
+    def _annealing(
+        self, model: SpinModel, until: float, most: float, method: str = "anneal"
+    ) -> Rounds:
+        """Rounds up to a time on the clock or a number of sweeps. However they end, the best
+        state is offered."""
+        incumbent, credit, population = (
+            self.incumbent,
+            _CREDITS[method],
+            self._chains(model, method),
+        )
+        with incumbent.off_the_clock():
+            population.advance(np.zeros(population.chains), 0)
+        enough = _VISITS * 2.0 ** min(population.size, 200) / (population.chains * population.size)
+        sweeps = {
+            "sweeps": min(self.limits.sweeps, most),
+            "exhausted": max(enough, 10 * _FIRST_SWEEPS),
+        }
+        deadline, next_check = incumbent.started + min(until, self.limits.seconds), 0.0
+        rounds, reason = (
+            _rounds(population, method, deadline, min(sweeps.values()), self.start),
+            None,
+        )
+        try:
+            while not reason:
+                if next(rounds):
+                    incumbent.offer_all(population.spins(), credit)
+                if (now := time.perf_counter()) >= next_check:
+                    incumbent.update(population, credit)
+                    next_check = now + (time.perf_counter() - now) / _CHECKING_SHARE
+                spent = (name for name, limit in sweeps.items() if population.step >= limit)
+                if not (reason := "time_limit" if now >= deadline else next(spent, None)):
+                    yield None
+            quench(population)
+            incumbent.offer_all(population.spins(), credit)
+        finally:
+            incumbent.update(population, credit)
+            if not incumbent.feasible:
+                incumbent.offer(population.spins()[0], credit)
+        yield reason
+
+    def _chains(self, model: SpinModel, method: str) -> Population:
+        if method != "bifurcation":
+            with self.incumbent.off_the_clock():
+                return make_population(model, self.chains, self.seed, self.device)
+        like = torch.empty(0, device=check_device(self.device))
+        if isinstance(model, SparseHamiltonian) and (low_rank := model.as_low_rank()) is not None:
+            model = ConstrainedHamiltonian.unconstrained(low_rank)
+        usual = default_chains(model.num_spins) * (1 if like.is_cpu else 16)
+        return BifurcationPopulation(model, self.chains or usual, self.seed, like)
 
 
 @torch.no_grad()
@@ -184,43 +287,36 @@ def _through_light(search: LightSearch, incumbent: Incumbent, limits: _Limits) -
     return incumbent.result(incumbent.reached() or reason, search.report(incumbent), search.readout)
 
 
-def _search(population: Population, incumbent: Incumbent, method: str, limits: _Limits) -> str:
-    """Run rounds until something stops the search, and say what."""
-    enough = _VISITS * 2.0 ** min(population.size, 200) / (population.chains * population.size)
-    sweeps = {"sweeps": limits.sweeps, "exhausted": max(enough, 10 * _FIRST_SWEEPS)}
-    deadline = incumbent.started + limits.seconds
-    next_check, reason = 0.0, incumbent.reached()
-    rounds = _rounds(population, method, deadline, min(sweeps.values()))
-    with limits.bar() as bar:
-        while not reason:
-            next(rounds)
-            now = time.perf_counter()
-            if now >= next_check:
-                incumbent.update(population, _CREDITS[method])
-                next_check = now + (time.perf_counter() - now) / _CHECKING_SHARE
-                _show(bar, incumbent, max(limits.spent(incumbent, population).values()))
-            spent = (name for name, limit in sweeps.items() if population.step >= limit)
-            reason = incumbent.reached() or ("time_limit" if now >= deadline else next(spent, None))
-    if not incumbent.reached():
-        quench(population)
-    return reason
+def _rounds(
+    population: Population, method: str, deadline: float, sweeps: float, warm: np.ndarray | None
+) -> Iterator[bool | None]:
+    """Anneals grow threefold, so an early stop has a good answer; the last takes the rest.
 
-
-def _rounds(population: Population, method: str, deadline: float, sweeps: float) -> Iterator[None]:
-    """Anneals grow threefold, so an early stop has a good answer; the last takes the rest."""
-    scale = TemperatureScale(population.scale or 1.0)
-    yield from scale.survey(population)
+    It yields True after each. With a `warm` start, every other one sets out from there.
+    """
+    scale = TemperatureScale(*PUMP_SCALE)
+    if method != "bifurcation":
+        scale = TemperatureScale(population.scale or 1.0)
+        yield from scale.survey(population)
+    if type(population).start_from is Population.start_from:
+        warm = None
+    elif warm is not None:
+        warm = np.pad(2 * warm - 1, (0, population.size - len(warm)), constant_values=1)[None]
+        population.start_from(warm)
     if method == "temper":
         yield from temper(population, scale)
     seconds = 0.0
     for index in count():
         start, length = time.perf_counter(), float(_FIRST_SWEEPS * _GROWTH ** min(index, 30))
-        left = max(1, sweeps - population.step)
+        left, cooling = max(1, sweeps - population.step), scale
         if (1 + _GROWTH) * length > left or (1 + _GROWTH) * _GROWTH * seconds > deadline - start:
             length = left
-        yield from anneal(population, scale, length, _clock(start, deadline))
+        if warm is not None and index % 2 == 0:
+            population.start_from(warm)
+            cooling = scale.from_progress(_REHEATED_TO)
+        yield from anneal(population, cooling, length, _clock(start, deadline))
         seconds = time.perf_counter() - start
-        yield
+        yield True
 
 
 def _clock(start: float, deadline: float) -> Callable[[], float]:
@@ -232,11 +328,28 @@ def _as_problem(problem: Any) -> Problem:
         return LowRankProblem(problem)
     if isinstance(problem, str | os.PathLike):
         return read_problem(problem)
+    if hasattr(problem, "check_feasible"):  # known by its attributes, so dimod need not be there
+        return BinaryProgram.from_cqm(problem)
     if not isinstance(problem, Problem):
         raise TypeError(
             f"expected a Problem, a Hamiltonian or a path, got {type(problem).__name__}"
         )
     return problem
+
+
+def _checked_start(problem: Problem, start: Any) -> np.ndarray:
+    if isinstance(start, Mapping) or is_series(start):
+        names = range(problem.size) if problem.names is None else problem.names
+        if odd := set(names) ^ set(start.keys()):
+            raise ValueError(f"start and the problem differ in the variable {odd.pop()!r}")
+        start = [start[name] for name in names]
+    try:
+        solution = problem.chosen(start).astype(np.int8)
+    except ValueError as error:
+        raise ValueError(f"start: {error}") from None
+    if not problem.is_feasible(solution):
+        warnings.warn("the start breaks a constraint, so it is only a hint", stacklevel=3)
+    return solution
 
 
 def _check_arguments(

@@ -15,6 +15,7 @@ from spimtorch.optics.readouts import warn_if_dark
 from spimtorch.problems.exact import Number
 from spimtorch.problems.problem import SpinModel
 from spimtorch.search.annealing import QUENCH_SWEEPS, TemperatureScale, anneal, quench, temper
+from spimtorch.search.bifurcation import MeasuredBifurcation
 from spimtorch.search.by_fields import FieldPopulation
 from spimtorch.search.by_projections import READINGS_A_SWEEP, ProjectionPopulation
 from spimtorch.search.incumbent import Incumbent
@@ -24,7 +25,7 @@ from spimtorch.search.optical import PROPOSALS_A_SWEEP, OpticalPopulation
 _MOST_CHAINS = 32
 _FEW_COMPONENTS = 4  # up to here, reading them all is worth the finer windows and the pair moves
 _FIELD_SWEEPS, _LEAST_SWEEPS = 60, 40  # of a first anneal
-_GROWTH = 2
+_GROWTH, _BIFURCATION_STEPS = 2, 100
 _VISITS = 200  # a small problem ends after this many decisions for each of its states
 
 
@@ -58,6 +59,16 @@ class LightSearch:
         if self.readout != "energy":
             signed = build_readout(self.readout, size, bench, seed, repeats)
             signed.placed(torch.empty(0, dtype=torch.float64)).frame_limit = self.frames
+        if method == "bifurcation":
+            if signed is None:
+                raise ValueError("the method bifurcation needs a signed readout: linear or pairs")
+            products = size if isinstance(model, SparseHamiltonian) else len(model.weights)
+            self.decisions, self.length = 1, _BIFURCATION_STEPS
+            a_chain = max(1, products) * repeats * signed.frames_a_product
+            chains = chains or int(max(1, min(_MOST_CHAINS, self.frames / a_chain / self.length)))
+            self.frames_a_sweep = a_chain * chains
+            self.population: MeasuredPopulation = MeasuredBifurcation(model, chains, seed, signed)
+            return
         by_fields = signed is not None and _suits_fields(model)
         rows = 1 if by_fields or isinstance(model, SparseHamiltonian) else len(model.rows())
         self.decisions = size if by_fields else READINGS_A_SWEEP if signed else PROPOSALS_A_SWEEP
@@ -65,7 +76,6 @@ class LightSearch:
         a_chain = self.decisions * rows * repeats * (signed.frames_a_product if signed else 1)
         chains = chains or int(max(1, min(_MOST_CHAINS, self.frames / a_chain / self.length)))
         self.frames_a_sweep = a_chain * chains
-        self.population: MeasuredPopulation
         if signed and by_fields:
             self.population = FieldPopulation(model, chains, seed, signed, method == "temper")
             return

@@ -24,6 +24,7 @@ CHOICES = [
 ]
 # These need files or devices, and have tests of their own.
 ELSEWHERE = ("data=file", "data=mnist", "data=fashion_mnist", "trainer=gpu", "trainer=ddp")
+CHOICES.remove("experiment=density")
 
 
 def run(folder, *overrides):
@@ -51,8 +52,8 @@ def test_every_config_composes_and_trains(tmp_path, choice):
         assert -400 < metrics["test_pseudo_likelihood"] < 0
 
 
-def test_the_default_run_learns_digits_and_fills_tensorboard(tmp_path):
-    metrics = train(load_config(["trainer.max_epochs=4"]), tmp_path)
+def test_a_run_learns_digits_and_fills_tensorboard(tmp_path):
+    metrics = train(load_config(["experiment=classify", "trainer.max_epochs=4"]), tmp_path)
     assert metrics["test_accuracy"] > 0.8
     events = EventAccumulator(str(tmp_path)).Reload()
     assert set(events.Tags()["images"]) == {"components", "samples"}

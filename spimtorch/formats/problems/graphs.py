@@ -32,7 +32,7 @@ _TWICE = "an entry off the diagonal counts twice, for both triangles"
 
 def read_maxcut(lines: Sequence[str]) -> list[Instance]:
     """`n m`, then `i j weight` or `i j`, from 1; or from 0, if a 0 occurs."""
-    header, body = _header_and_body(lines)
+    header, body = header_and_body(lines)
     edges, notes = _counted(header, body, weighted=len(body) > 0 and body.widths[0] != 2)
     if edges.is_mirrored():
         notes.append("every edge stands in both directions, and counts twice")
@@ -41,7 +41,7 @@ def read_maxcut(lines: Sequence[str]) -> list[Instance]:
 
 def read_biqmac(lines: Sequence[str]) -> list[Instance]:
     """`n nonzeros`, then `i j q` from 1; off-diagonal entries count twice; minimise."""
-    return [_symmetric_qubo(*_header_and_body(lines), maximize=False)]
+    return [_symmetric_qubo(*header_and_body(lines), maximize=False)]
 
 
 def read_orlib(lines: Sequence[str]) -> list[Instance]:
@@ -60,7 +60,7 @@ def read_qbsolv(lines: Sequence[str]) -> list[Instance]:
 
     Headers miscount, so only a shortfall, the sign of a truncated file, is refused.
     """
-    header, body = _header_and_body(lines)
+    header, body = header_and_body(lines)
     line, cells = Cursor([header]).row("p qubo topology maxNodes nDiagonal nCouplers")
     size = parse_whole(cells[3], line, *_VARIABLES)
     promised = sum(parse_whole(text, line, *_ENTRIES) for text in cells[4:])
@@ -76,7 +76,7 @@ def read_qbsolv(lines: Sequence[str]) -> list[Instance]:
 
 def read_dimacs(lines: Sequence[str]) -> list[Instance]:
     """`p edge n m`, then `e i j` or `e i j weight` from 1."""
-    header, body = _header_and_body(lines)
+    header, body = header_and_body(lines)
     line, cells = Cursor([header]).row("p edge n m")
     size, count = parse_whole(cells[2], line, *_VARIABLES), parse_whole(cells[3], line, *_ENTRIES)
     if len(body):
@@ -180,7 +180,7 @@ def _first_rows(lines: Lines) -> list[Row]:
     return head if len(head) > 1 else _rows(lines)
 
 
-def _header_and_body(lines: Sequence[str]) -> tuple[Row, Table]:
+def header_and_body(lines: Sequence[str]) -> tuple[Row, Table]:
     lines = Lines.of(lines)
     if not (first := _first_rows(lines)):
         raise ValueError("line 1: the data ends before its header; is the file truncated?")

@@ -15,6 +15,7 @@ from spimtorch.formats.model_files import find_model
 from spimtorch.formats.numerals import parse_number
 from spimtorch.formats.packed import choose_part
 from spimtorch.formats.problems import matrices
+from spimtorch.formats.problems.histories import HISTORY_FORMATS, read_history
 from spimtorch.formats.problems.recognition import (
     FORMATS,
     Reading,
@@ -31,6 +32,7 @@ from spimtorch.models import load
 from spimtorch.problems.exact import Number, add, numbers
 from spimtorch.problems.knapsack import Knapsack
 from spimtorch.problems.low_rank import LowRankProblem, Partition
+from spimtorch.problems.market_split import MarketSplit
 from spimtorch.problems.problem import Problem
 from spimtorch.problems.quadratic import Ising, Qubo
 
@@ -53,6 +55,9 @@ def read_problem(
     name_column: int | str | None = None,
     header: bool | None = None,
     sheet: str | None = None,
+    assets: int | None = None,
+    risk_aversion: float | None = None,
+    factors: int | None = None,
 ) -> Problem:
     """Read a problem file. `problem.format` and `problem.notes` say how it was understood.
 
@@ -65,6 +70,7 @@ def read_problem(
             There is one weight column for each capacity.
         header: whether a table's first row names its columns, where the content does not tell.
         sheet: the sheet of a workbook, or the array of an .npz or .mat file, if it has several.
+        assets, risk_aversion, factors: for returns or prices; see `portfolio_from_history`.
     """
     if format is not None and format not in FORMATS:
         raise ValueError(f"format must be one of {', '.join(FORMATS)}; got {format!r}")
@@ -74,7 +80,12 @@ def read_problem(
     weights = np.atleast_1d(
         np.array([] if weight_column is None else weight_column, object)
     ).tolist()
-    options = Options(capacities, value_column, weights, name_column, header)
+    options = Options(
+        capacities, value_column, weights, name_column, header, assets, risk_aversion, factors
+    )
+    portfolio = (assets, risk_aversion, factors) != (None, None, None)
+    if portfolio and format not in HISTORY_FORMATS and (format or assets is None):
+        raise ValueError("--risk-aversion and --factors go with --assets, on returns or prices")
     source = Source(None, {}, [])
     if format == "model" or (format is None and _is_a_model(Path(path))):
         format, instances = (
@@ -93,7 +104,7 @@ def read_problem(
         if source.lines is not None:
             notes += _add_offset(problem, source.lines)
         if maximize is not None and maximize != problem.maximize:
-            if isinstance(problem, Knapsack | Partition):
+            if isinstance(problem, Knapsack | Partition | MarketSplit):
                 raise ValueError(f"a {type(problem).__name__.lower()} problem has a fixed sense")
             problem.maximize = bool(maximize)
     except ValueError as error:
@@ -101,7 +112,7 @@ def read_problem(
     pyarrow.default_memory_pool().release_unused()  # the search needs the room
     sense = "maximise" if problem.maximize else "minimise"
     problem.format = format
-    problem.notes += [f"read as {format}: {problem.size:,} variables, to {sense}", *notes]
+    problem.notes[:0] = [f"read as {format}: {problem.size:,} variables, to {sense}", *notes]
     if len(instances) > 1 and instance is None:
         problem.notes.append(
             f"this is the first of {len(instances)} instances; --instance chooses another"
@@ -134,6 +145,8 @@ def _read(source: Source, format: str | None, options: Options, sheet: str | Non
     if len(arrays) > 1:
         notes.append(f"read the array {name!r}, and none of the others")
     array = arrays[name]
+    if options.assets is not None:
+        return read_history(_as_lines(array), format, replace(options, header=False))
     if (
         array.ndim == 2
         and array.shape[0] == array.shape[1]

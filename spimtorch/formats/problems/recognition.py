@@ -7,7 +7,16 @@ from functools import partial
 from typing import Any
 
 from spimtorch.formats.headers import is_counting
-from spimtorch.formats.problems import edges, graphs, knapsacks, matrices, spreadsheets
+from spimtorch.formats.problems import (
+    edges,
+    graphs,
+    knapsacks,
+    matrices,
+    programs,
+    selections,
+    spreadsheets,
+)
+from spimtorch.formats.problems.histories import HISTORY_FORMATS, read_history
 from spimtorch.formats.problems.shapes import (
     column_names,
     could_be_square,
@@ -35,6 +44,9 @@ _PLAIN_READERS: dict[str, Callable[[Sequence[str]], list[Instance]]] = {
     "coo": graphs.read_coo,
     "coo-spin": partial(graphs.read_coo, vartype="SPIN"),
     "coo-binary": partial(graphs.read_coo, vartype="BINARY"),
+    "qkp": selections.read_qkp,
+    "diversity": selections.read_diversity,
+    "market-split": selections.read_market_split,
 }
 FORMATS = (
     *_PLAIN_READERS,
@@ -44,6 +56,9 @@ FORMATS = (
     "items",
     "partition",
     "model",
+    "lp",
+    "mps",
+    *HISTORY_FORMATS,
 )
 _MEANINGS = {
     "maxcut": "a graph under a line of its counts",
@@ -64,6 +79,10 @@ def read_as(lines: Lines, format: str, options: Options) -> Reading:
     """The instances in a named format, and the name of the format that read them."""
     if format in _PLAIN_READERS:
         return format, _PLAIN_READERS[format](lines)
+    if format in ("lp", "mps"):
+        return format, programs.read_program(lines, format)
+    if format in HISTORY_FORMATS:
+        return read_history(lines, format, options)
     if format in matrices.MATRIX_FORMATS:
         return format, matrices.interpret(matrices.read_matrix(lines, options.header), format)
     if format == "items":
@@ -91,7 +110,15 @@ def read_as(lines: Lines, format: str, options: Options) -> Reading:
 
 def recognise(lines: Lines, options: Options) -> Reading:
     """The one sensible reading. Otherwise the error shows the readings, and the flag for each."""
-    if format := _by_keywords(lines, options):
+    if options.assets is not None:
+        return read_history(lines, None, options)
+    if format := programs.by_sections(lines) or _by_keywords(lines, options):
+        return read_as(lines, format, options)
+    if (
+        options.capacities is None
+        and not options.header
+        and (format := selections.by_counts(lines))
+    ):
         return read_as(lines, format, options)
     return _Survey(lines, options).decide()
 
@@ -302,6 +329,7 @@ class _Survey:
             *([_advice(self.rivals)] if self.rivals else []),
             "a table of items, use --value-column NAME --weight-column NAME --capacity W",
             "a column to partition, use --value-column NAME",
+            "a history of returns or prices, use --assets K",
         ]
         start = "the file is a table whose columns are numbered from 1"
         if self.names:

@@ -32,6 +32,9 @@ class Options:
     weight_columns: Sequence[int | str] = ()
     name_column: int | str | None = None
     header: bool | None = None
+    assets: int | None = None
+    risk_aversion: float | None = None
+    factors: int | None = None
 
 
 class Undecided(ValueError):

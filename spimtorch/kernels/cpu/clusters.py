@@ -1,0 +1,65 @@
+"""Recombining states of a model with explicit couplings, a connected cluster at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from spimtorch.kernels.cpu.jit import inline, kernel
+
+
+@inline
+def _take_clusters(
+    model: Any,
+    state: np.ndarray,
+    other: np.ndarray,
+    sign: int,
+    marks: np.ndarray,
+    queue: np.ndarray,
+) -> float:
+    """Flip each cluster of spins that differ from sign · other, if that lowers the energy.
+
+    No coupling joins two such clusters, so their gains add up. Returns the change.
+    """
+    starts, neighbours, couplings, bias = model
+    for i in range(len(state)):
+        marks[i] = state[i] != sign * other[i]
+    total = 0.0
+    for seed in range(len(state)):
+        if marks[seed] != 1:
+            continue
+        queue[0], marks[seed], done, length, cost = seed, 2, 0, 1, 0.0
+        while done < length:
+            i, done = queue[done], done + 1
+            field = bias[i]
+            for entry in range(starts[i], starts[i + 1]):
+                j = neighbours[entry]
+                if marks[j] == 0:
+                    field += couplings[entry] * state[j]
+                elif marks[j] == 1:
+                    queue[length], marks[j], length = j, 2, length + 1
+            cost += 2 * state[i] * field
+        if cost < 0:
+            total += cost
+            for i in queue[:length]:
+                state[i] = -state[i]
+    return total
+
+
+@kernel
+def recombine(
+    model: Any,
+    states: np.ndarray,
+    donors: np.ndarray,
+    partners: np.ndarray,
+    changes: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
+    """Improve a range of `states` [chains, N] from the `donors` in `partners` [chains, k]."""
+    marks, queue = np.empty(states.shape[1], np.int8), np.empty(states.shape[1], np.int32)
+    for chain in range(first, last):
+        for partner in partners[chain]:
+            for sign in (1, -1):
+                changes[chain] += _take_clusters(
+                    model, states[chain], donors[partner], sign, marks, queue
+                )

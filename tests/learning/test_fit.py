@@ -1,0 +1,88 @@
+"""`fit`, on data whose distribution is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+
+import spimtorch
+from spimtorch.learning import load_machine
+from tests.helpers import all_states
+
+
+def parities(count, seed=0):
+    """The third bit is the parity of the first two, which no pairwise model sees."""
+    generator = np.random.default_rng(seed)
+    bits = generator.random((count, 5)) < 0.5
+    bits[:, 2] = bits[:, 0] ^ bits[:, 1] ^ (generator.random(count) < 0.05)
+    bits[:, 4] = bits[:, 3] ^ (generator.random(count) < 0.1)
+    return bits
+
+
+def test_a_pairwise_fit_reaches_the_exact_optimum():
+    generator = np.random.default_rng(0)
+    rows = (generator.random((600, 6)) < 0.2) ^ (generator.random((600, 1)) < 0.4)
+
+    def terms(spins):
+        first, second = np.triu_indices(6, 1)
+        return np.hstack([spins, spins[:, first] * spins[:, second]])
+
+    every, means = terms(all_states(6).numpy()), terms(2.0 * rows - 1).mean(0)
+    optimum = -minimize(lambda w: logsumexp(every @ w) - means @ w, np.zeros(21)).fun
+    machine = spimtorch.fit(rows, rank=6, hidden=0, penalty=0)
+    assert optimum - 0.002 < machine.log_likelihood(rows).forward.value <= optimum + 1e-5
+
+
+def test_the_search_finds_that_parity_needs_hidden_spins():
+    machine = spimtorch.fit(parities(500), validation=parities(500, 1), penalty=0.1)
+    pairwise = max(x.log_likelihood for x in machine.trials if not x.design.hidden)
+    assert machine.layout.hidden > 0
+    assert machine.log_likelihood(parities(4000, 2)).forward.value > pairwise + 0.25  # of 0.49
+    drawn = machine.sample(2000)
+    assert (drawn[:, 0] ^ drawn[:, 1] == drawn[:, 2]).mean() > 0.8
+
+
+def test_a_frame_with_words_gaps_and_a_label(tmp_path):
+    generator = np.random.default_rng(0)
+    kind = generator.integers(3, size=150)
+    whole = pd.DataFrame(
+        {
+            "colour": np.array(["red", "green", "blue"])[kind],
+            "ripe": (kind == 0) * 1.0,
+            "sour": np.where(kind == 1, "yes", "no"),
+            "grade": kind + 5,
+        }
+    )
+    gaps = np.arange(150)[:, None] % 7 == np.arange(4)
+    machine = spimtorch.fit(frame := whole.mask(gaps), "grade", rank=4, hidden=0, penalty=0.2)
+    assert machine.layout.spin_names[:4] == ["colour=blue", "colour=green", "colour=red", "ripe"]
+    shuffled = frame[["sour", "ripe", "colour"]]
+    assert (machine.predict(shuffled) == whole["grade"]).all()
+    assert machine.fill(shuffled).to_dict() == whole[shuffled.columns].to_dict()
+    machine.save(tmp_path / "model")
+    assert load_machine(tmp_path / "model").layout.text_columns == ((0, ("blue", "green", "red")),)
+
+
+def test_unrelated_columns_get_a_warning_and_arrays_are_filled():
+    rows = (np.random.default_rng(0).random((200, 4)) < 0.8) * 2.0 - 1
+    with pytest.warns(UserWarning, match="no better than independent"):
+        machine = spimtorch.fit(torch.tensor(rows), rank=1, penalty=1)
+    assert machine.fill([[np.nan, -1, 1, np.nan]]).tolist() == [[1, -1, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "cause"),
+    [
+        ([[0, 2], [1, 3]], {}, "threshold"),
+        ([0, 1, 1], {}, "rows, columns"),
+        (np.eye(3), {"labels": [1, 2]}, "labels of shape"),
+        (np.eye(3), {"rank": 0}, "rank"),
+        (np.eye(3), {"time_limit": 0}, "time_limit"),
+        (np.eye(3)[:1], {}, "too few rows"),
+    ],
+)
+def test_bad_arguments_are_named(rows, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        spimtorch.fit(rows, **options)
