@@ -169,7 +169,9 @@ def retina(experiment: Experiment) -> None:
     )
     validation = np.random.default_rng(0).permutation(validation)
     model = spimtorch.fit(fit, validation=validation, **brief(experiment))
-    samples = model.sample(500 if experiment.quick else 50_000, time_limit=30)
+    chains, sweeps = (64, 20) if experiment.quick else (2048, 3000)
+    drawn = spimtorch.sample(model.hamiltonian(), chains, sweeps, record_every=sweeps // 20)
+    samples = (drawn.trajectory.spins[10:].flatten(0, 1)[:, : spikes.shape[2]] > 0).numpy()
     data, own, seen = (Moments.of(2 * torch.tensor(x).float() - 1) for x in (test, samples, fit))
     rows = [
         [

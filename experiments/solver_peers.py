@@ -1,113 +1,139 @@
-"""Other annealers on the same problems, each given a wall time to fill."""
+"""The solvers that people use, on the same problems, with the same time and cores.
 
+Each takes a problem and seconds, and returns its best solution or None. HiGHS and CP-SAT bring
+clashing copies of one library, so CP-SAT runs in a process of its own: this file, as a script.
+"""
+
+import json
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
-import dimod
 import numpy as np
-import torch
 
-from spimtorch.models.couplings import SparseHamiltonian
-from spimtorch.problems import Knapsack, Problem
-
-Peer = Callable[[dimod.BinaryQuadraticModel, int, int], np.ndarray]
-"""(model, sweeps, seed) to spins [reads, N]."""
-READS, AGENTS = 3, 16
-# Far below the penalty that guarantees feasibility, at which the peers' answers are much worse.
-STIFFNESSES = (1e1, 1e2, 1e3, 1e4)
+THREADS = 2
+READ_SHARES = (1 / 3, 1 / 30)  # of the time, for one anneal: each thread tries one length
+STIFFNESSES = (0.1, 1, 10)
 
 
-def _in_order(samples: dimod.SampleSet) -> np.ndarray:
-    return samples.record.sample[:, np.argsort(list(samples.variables))]
+def highs(problem: Any, seconds: float) -> np.ndarray | None:
+    import highspy
+
+    program, solver = problem.program(), highspy.Highs()
+    options = {"output_flag": False, "time_limit": seconds, "threads": THREADS, "mip_rel_gap": 0.0}
+    for name, value in options.items():
+        solver.setOptionValue(name, value)
+    size, rows = program.size, program.rows
+    solver.addVars(size, np.zeros(size), np.ones(size))
+    solver.changeColsCost(size, np.arange(size), program.costs)
+    solver.changeColsIntegrality(size, np.arange(size), np.ones(size, np.uint8))
+    lower = np.full(len(program.limits), -np.inf)
+    solver.addRows(
+        len(lower), lower, program.limits, rows.nnz, rows.indptr, rows.indices, rows.data
+    )
+    solver.run()
+    found = solver.getSolution()
+    return np.round(found.col_value).astype(int) if found.value_valid else None
 
 
-def dwave(bqm: dimod.BinaryQuadraticModel, sweeps: int, seed: int) -> np.ndarray:
+def cp_sat(problem: Any, seconds: float) -> np.ndarray | None:
+    program = problem.program()
+    rows = program.rows.toarray()
+    scale = next(
+        (10**n for n in range(7) if np.allclose(x := rows * 10**n, x.round(), 0, 1e-6)), 10**6
+    )
+    task = {
+        "costs": program.costs.tolist(),
+        "rows": (scale * rows).round().astype(int).tolist(),
+        "limits": np.floor(scale * program.limits + 1e-6).astype(int).tolist(),
+        "seconds": seconds,
+    }
+    answer = subprocess.check_output([sys.executable, __file__], input=json.dumps(task), text=True)
+    return None if (solution := json.loads(answer)) is None else np.array(solution)
+
+
+def _cp_sat_process() -> None:
+    from ortools.sat.python import cp_model
+
+    task, model, solver = json.load(sys.stdin), cp_model.CpModel(), cp_model.CpSolver()
+    x = [model.new_bool_var("") for _ in task["costs"]]
+    for row, limit in zip(task["rows"], task["limits"], strict=True):
+        model.add(cp_model.LinearExpr.weighted_sum(x, row) <= limit)
+    whole = all(c == round(c) for c in task["costs"])
+    model.minimize(
+        cp_model.LinearExpr.weighted_sum(x, [round(c) if whole else c for c in task["costs"]])
+    )
+    solver.parameters.max_time_in_seconds, solver.parameters.num_workers = task["seconds"], THREADS
+    solved = solver.solve(model) in (cp_model.OPTIMAL, cp_model.FEASIBLE)
+    print(json.dumps([solver.value(v) for v in x] if solved else None))
+
+
+def as_bqm(problem: Any, stiffness: float = 1.0) -> Any:
+    """A QUBO in the variables 0, 1, ...; a constraint is squared, with slack bits if it has room."""
+    import dimod
+    from scipy.sparse import triu
+
+    program = problem.program()
+    if not len(program.limits) and program.pairs is not None:
+        pairs = triu(program.pairs).tocoo()
+        parts = program.costs, (pairs.row, pairs.col, pairs.data)
+        return dimod.BinaryQuadraticModel.from_numpy_vectors(*parts, 0, "BINARY")
+    costs, square = program.costs, program.block(np.arange(program.size))
+    if len(program.limits):
+        row, limit = program.rows[[0]].toarray()[0], program.limits[0]
+        bits = [] if program.two_sided[0] else 2.0 ** np.arange(int(row.max()).bit_length())
+        typical = np.abs(program.gains(np.full(program.size, limit / row.sum()))).max()
+        penalty, row = stiffness * typical / row.max() ** 2, np.append(row, bits)
+        square = np.pad(square, (0, len(bits))) + 2 * penalty * np.outer(row, row)
+        costs = np.pad(costs, (0, len(bits))) + penalty * row * (row - 2 * limit)
+    return dimod.BinaryQuadraticModel(costs, np.triu(square, 1), 0, "BINARY")
+
+
+def anneal(bqm: Any, seconds: float, thread: int) -> Any:
     from dwave.samplers import SimulatedAnnealingSampler
 
-    return _in_order(
-        SimulatedAnnealingSampler().sample(bqm, num_reads=READS, num_sweeps=sweeps, seed=seed)
+    sampler = SimulatedAnnealingSampler()
+    trial = sampler.sample(bqm, num_sweeps=200, seed=1).info
+    sweeps = max(
+        1, int(200 * seconds * READ_SHARES[thread] / (trial["timing"]["sampling_ns"] / 1e9))
+    )
+    deadline = time.perf_counter() + seconds * (1 - READ_SHARES[thread] / 2)
+    return sampler.sample(
+        bqm,
+        num_reads=300,
+        num_sweeps=sweeps,
+        beta_range=trial["beta_range"],
+        seed=thread + 1,
+        interrupt_function=lambda: time.perf_counter() > deadline,
     )
 
 
-def openjij(bqm: dimod.BinaryQuadraticModel, sweeps: int, seed: int) -> np.ndarray:
-    from openjij import SASampler
+def tabu(bqm: Any, seconds: float, thread: int) -> Any:
+    from dwave.samplers import TabuSampler
 
-    return _in_order(SASampler().sample(bqm, num_reads=READS, num_sweeps=sweeps, seed=seed + 1))
-
-
-def bifurcation(bqm: dimod.BinaryQuadraticModel, sweeps: int, seed: int) -> np.ndarray:
-    import simulated_bifurcation as sb
-
-    linear, (first, second, values), _ = bqm.to_numpy_vectors(range(len(bqm)))
-    matrix = np.zeros((len(bqm),) * 2, np.float32)
-    matrix[first, second] = matrix[second, first] = values / 2
-    torch.manual_seed(seed)
-    spins, _ = sb.minimize(
-        torch.from_numpy(matrix),
-        torch.tensor(linear, dtype=torch.float32),
-        domain="spin",
-        agents=AGENTS,
-        max_steps=sweeps,
-        mode="discrete",
-        best_only=False,
-        early_stopping=False,
-        verbose=False,
-    )
-    return spins.numpy()
+    return TabuSampler().sample(bqm, timeout=max(1, int(1000 * seconds)), seed=thread + 1)
 
 
-PEERS: dict[str, Peer] = {
-    "dwave-samplers": dwave,
-    "OpenJij": openjij,
-    "simulated-bifurcation": bifurcation,
-}
+def sampled(sampler: Any, problem: Any, seconds: float) -> np.ndarray | None:
+    """The best feasible read of a sampler on each thread. Short trials, which are not charged,
+    choose a constraint's penalty."""
+
+    def run(bqm: Any, seconds: float) -> np.ndarray | None:
+        with ThreadPoolExecutor(THREADS) as pool:
+            sets = list(pool.map(lambda thread: sampler(bqm, seconds, thread), range(THREADS)))
+        reads = [x.record.sample[:, np.argsort(list(x.variables))[: problem.size]] for x in sets]
+        return min(filter(problem.is_feasible, np.vstack(reads)), key=cost, default=None)
+
+    def cost(solution: np.ndarray | None) -> float:
+        return np.inf if solution is None else problem.sign * problem.objective(solution)
+
+    if not len(problem.program().limits):
+        return run(as_bqm(problem), seconds)
+    models = (as_bqm(problem, stiffness) for stiffness in STIFFNESSES)
+    return run(min(models, key=lambda bqm: cost(run(bqm, seconds / 30))), seconds)
 
 
-def as_bqm(problem: Problem, stiffness: float = 1.0) -> dimod.BinaryQuadraticModel:
-    """The problem in spins 0, 1, ...; a knapsack with slack bits and a quadratic penalty."""
-    model = problem.spin_model()
-    if isinstance(model, SparseHamiltonian):
-        pairs = model.rows(), model.neighbours.astype(np.int64), -model.couplings / 2
-        return dimod.BinaryQuadraticModel.from_numpy_vectors(-model.bias, pairs, 0, "SPIN")
-    assert isinstance(problem, Knapsack)
-    weights, rows = problem.weights.astype(float), len(problem.capacities)
-    bits = 2.0 ** np.arange(int(weights.max()).bit_length())
-    matrix = np.hstack([weights, np.kron(np.eye(rows), bits)])
-    penalty = stiffness * problem.values.max() / weights.max() ** 2
-    square = penalty * matrix.T @ matrix
-    linear = square.diagonal() - 2 * penalty * problem.capacities @ matrix
-    linear[: problem.size] -= problem.values
-    return dimod.BinaryQuadraticModel(linear, 2 * np.triu(square, 1), 0, "BINARY").spin.copy()
-
-
-def prepare(peer: Peer, problem: Problem, seconds: float) -> tuple[dimod.BinaryQuadraticModel, int]:
-    """The model and the sweeps for a run; for a knapsack, with the best penalty of a trial."""
-    models = [
-        as_bqm(problem, x) for x in (STIFFNESSES if isinstance(problem, Knapsack) else (1.0,))
-    ]
-    sweeps = sweeps_that_fill(peer, models[0], seconds)
-    if len(models) > 1:
-        models.sort(key=lambda bqm: -best_objective(problem, peer(bqm, sweeps // 4 + 2, 99)))
-        sweeps = sweeps_that_fill(peer, models[0], seconds)
-    return models[0], sweeps
-
-
-def sweeps_that_fill(peer: Peer, bqm: dimod.BinaryQuadraticModel, seconds: float) -> int:
-    """The sweeps at which the peer spends `seconds` beyond its set-up."""
-
-    def timed(sweeps: int) -> float:
-        start = time.perf_counter()
-        peer(bqm, sweeps, 0)
-        return time.perf_counter() - start
-
-    setup, sweeps = min(timed(2), timed(2)), 16
-    while (spent := timed(sweeps) - setup) < seconds / 4:
-        sweeps *= 2 if spent > seconds / 20 else 4
-    return max(2, round(sweeps * seconds / spent))
-
-
-def best_objective(problem: Problem, spins: np.ndarray) -> float:
-    """The best feasible read; 0, the empty knapsack, if there is none."""
-    solutions = (spins[:, : problem.size] > 0).astype(int)
-    values = [problem.objective(x) for x in solutions if problem.is_feasible(x)]
-    return min(values, key=lambda value: problem.sign * value, default=0)
+if __name__ == "__main__":
+    _cp_sat_process()

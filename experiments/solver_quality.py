@@ -1,163 +1,306 @@
-"""`solve` on public instances with known optima, and beside other annealers.
+"""`solve` on public instances with known optima, beside the solvers that people use.
 
---data-root holds the instances and optima.csv, as docs/solving.md describes. Run it on an idle
-machine. The optimum serves only to stop a run that has reached it.
+--data-root holds the instances and optima.csv, as docs/solver-results.md describes. Run it on an
+idle machine. The optimum serves only to stop a run that has reached it.
 """
 
 import csv
+import heapq
+import math
+import random
 import re
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import fmean
+
+import numpy as np
+from scipy.optimize import LinearConstraint
 
 import spimtorch
 from experiments import solver_peers
 from experiments.common import Experiment, machine, run_parts, table, threads
 from spimtorch.formats import read_problem
-from spimtorch.problems import Knapsack, MaxCut, Problem
+from spimtorch.problems import BinaryProgram, Knapsack, MarketSplit, MaxCut, Partition, Problem
 
 FAMILIES = {
-    "Pisinger, n ≤ 1000": r"pisinger/(low|large_scale/knapPI_\d_\d{3,4}_1000)(?<!5000_1000)",
+    "Pisinger, n ≤ 10,000": r"pisinger/",
     "Pisinger, n = 50 (CSV)": "pisinger_csv",
     "kplib": "kplib",
+    "Jooken, n = 400": "jooken",
     "mknap1 and mknap2": r"mknap[12]\.",
     "mknapcb1": "mknapcb1",
     "Biq Mac and bqp": "biqmac|qubo/",
 }
-CONTESTS = {
-    "Gset": r"gset/",
-    "Biq Mac and bqp": r"be100.1.sparse$|bqp250-1.sparse$|g05_100",
-    "knapsack": r"knapPI_[13]_(100|1000)_1000",
-    "multidimensional knapsack": r"mknap1.txt#7|mknapcb1.txt#1$",
+# The first instance with tight capacities, and the first with medium ones.
+KNAPSACKS = {
+    f"mknapcb{n}, {shape}": rf"mknapcb{n}.txt#1?1$"
+    for n, shape in (
+        (2, "5 × 250"),
+        (4, "10 × 100"),
+        (6, "10 × 500"),
+        (7, "30 × 100"),
+        (9, "30 × 500"),
+    )
 }
-ROUNDING = 1e-4  # of the listed optima
-CONTEST_SECONDS, SEEDS = 2.0, 3
+LINEAR = {"HiGHS": solver_peers.highs, "CP-SAT": solver_peers.cp_sat}
+QUADRATIC = {
+    "dwave tabu": partial(solver_peers.sampled, solver_peers.tabu),
+    "dwave annealing": partial(solver_peers.sampled, solver_peers.anneal),
+}
+ROUNDING = 3e-7  # of the listed optima, some of which are in single precision
+SECONDS, SEEDS = 10.0, 3
+MOST_TABU_SPINS = 5000  # dwave's tabu holds a dense matrix
+Known = tuple[str, Problem, float]
 
 
-def instances(experiment: Experiment, pattern: str = "") -> Iterator[tuple[str, Problem, float]]:
+def instances(experiment: Experiment, pattern: str) -> Iterator[Known]:
     if experiment.quick:
-        yield "gset/ring", MaxCut([(i, (i + 1) % 9, 1) for i in range(9)]), 8
+        if re.search("gset|qkp", pattern):
+            yield "ring", MaxCut([(i, (i + 1) % 9, 1) for i in range(9)]), 8
+        else:
+            yield (
+                ("split", MarketSplit([[1, 2, 4]], [5]), 0)
+                if "ms_" in pattern
+                else ("paper", Knapsack.from_paper(), 95)
+            )
         return
     with open(experiment.data_root / "optima.csv") as file:
         for row in csv.DictReader(file):
             if re.search(pattern, row["path"]):
                 path, _, instance = row["path"].partition("#")
+                sense = row["sense"] == "max"
                 problem = read_problem(
-                    experiment.data_root / path,
-                    instance=instance or None,
-                    maximize=row["sense"] == "max",
+                    experiment.data_root / path, instance=instance or None, maximize=sense
                 )
-                yield row["path"], problem, float(row["value"])
+                yield Path(path).name.split(".")[0], problem, float(row["value"])
+
+
+def tolerance(best: float) -> float:
+    return 1e-4 if best == round(best) else max(1e-4, ROUNDING * abs(best))
 
 
 def gap(problem: Problem, objective: float, best: float) -> float:
     shortfall = problem.sign * (objective - best)
-    return shortfall / abs(best) if abs(shortfall) > ROUNDING else 0.0
+    return shortfall / (abs(best) or 1) if abs(shortfall) > tolerance(best) else 0.0
 
 
 def share(value: float) -> str:
-    return "0" if value == 0 else f"{100 * value:.2g}%"
+    return (
+        "none found"
+        if math.isinf(value)
+        else f"{100 * value:.{2 + (value >= 1)}g}%"
+        if value
+        else "0"
+    )
+
+
+def ours(
+    known: Known, seed: int = 0, seconds: float = SECONDS, **options: object
+) -> tuple[float, float, str]:
+    """The gap, the seconds and the method."""
+    _, problem, best = known
+    result = spimtorch.solve(
+        problem, seconds, seed, target=best + problem.sign * tolerance(best), **options
+    )
+    return (
+        gap(problem, result.objective, best) if result.feasible else math.inf,
+        result.seconds,
+        result.found_by,
+    )
+
+
+def theirs(experiment: Experiment, peer: Callable, known: Known) -> float:
+    """The gap. A quick run leaves out CP-SAT, which the tests do not install."""
+    _, problem, best = known
+    peer = solver_peers.highs if experiment.quick and peer is solver_peers.cp_sat else peer
+    solution = peer(problem, 0.02 if experiment.quick else SECONDS)
+    feasible = solution is not None and problem.is_feasible(solution)
+    return gap(problem, problem.objective(solution), best) if feasible else math.inf
 
 
 def optima(experiment: Experiment) -> None:
-    families, singles = defaultdict(list), []
-    paper = [
-        (f"the paper's, `{name}`", Knapsack.from_paper(name), 95.0) for name in ("hinge", "paper")
-    ]
-    for path, problem, best in (*paper, *instances(experiment)):
-        result = spimtorch.solve(problem, target=best + problem.sign * ROUNDING)
-        greedy = problem.objective(problem.greedy()) if isinstance(problem, Knapsack) else None
-        missed = gap(problem, result.objective, best)
-        if family := next(
-            (name for name, pattern in FAMILIES.items() if re.search(pattern, path)), None
-        ):
-            families[family].append(
-                (missed, result.seconds, None if greedy is None else gap(problem, greedy, best))
-            )
-        if not family or "large_scale" in path or "kplib" in path:
-            name = re.sub(
-                r"^knapsack/(pisinger/large_scale/)?|^maxcut/gset/|_g_10.*|/R01000.*|\.txt$",
-                "",
-                path,
-            )
-            singles.append(
-                [
-                    name,
-                    f"{best:.0f}",
-                    result.objective,
-                    share(missed),
-                    greedy or "",
-                    f"{result.seconds:.2f}",
-                ]
-            )
     rows = []
-    for name, results in families.items():
-        gaps, seconds, greedy = zip(*results, strict=True)
-        greedy_gap = "" if None in greedy else share(fmean(greedy))
+    for name, pattern in FAMILIES.items():
+        gaps, seconds, _ = zip(*map(ours, instances(experiment, pattern)), strict=True)
+        rows.append(
+            [name, f"{gaps.count(0)} of {len(gaps)}", share(fmean(gaps)), f"{max(seconds):.2f}"]
+        )
+    experiment.publish(
+        "optima", table(["Family", "At the best known", "Mean gap", "Longest (s)"], rows)
+    )
+
+
+def knapsacks(experiment: Experiment) -> None:
+    rows = []
+    for name, pattern in KNAPSACKS.items():
+        gaps = [
+            [ours(known)[0], *(theirs(experiment, peer, known) for peer in LINEAR.values())]
+            for known in instances(experiment, pattern)
+        ]
+        rows.append([name, *map(share, np.mean(gaps, 0))])
+    packages = ("highspy", "dwave-samplers", *(() if experiment.quick else ("ortools",)))
+    experiment.publish(
+        "knapsacks", f"{table(['Mean gap', 'spimtorch', *LINEAR], rows)}\n\n{machine(*packages)}"
+    )
+
+
+def one_by_one(name: str, pattern: str, peers: dict, experiment: Experiment) -> None:
+    rows = []
+    for known in instances(experiment, pattern):
+        missed, seconds, method = ours(known)
+        others = (share(theirs(experiment, peer, known)) for peer in peers.values())
+        rows.append([known[0], share(missed), f"{seconds:.2f}", method, *others])
+    experiment.publish(
+        name, table(["Instance", "spimtorch's gap", "Seconds", "Found by", *peers], rows)
+    )
+
+
+def market_split(experiment: Experiment) -> None:
+    rows = []
+    for count, size in ((5, 40), (6, 50)):
+        every = list(instances(experiment, f"ms_0{count}"))
+        gaps, seconds, _ = zip(*map(ours, every), strict=True)
+        split = every[0][1]
+        equations = BinaryProgram(
+            np.zeros(split.size), LinearConstraint(split.matrix, split.targets, split.targets)
+        )
+        others = (
+            "no" if theirs(experiment, peer, ("", equations, 0)) else "yes"
+            for peer in LINEAR.values()
+        )
+        rows.append(
+            [f"{count} × {size}", f"{gaps.count(0)} of {len(gaps)}", f"{max(seconds):.2f}", *others]
+        )
+    header = ["Size", "Solved", "Longest (s)", *(f"{name} solves the first" for name in LINEAR)]
+    experiment.publish("market-split", table(header, rows))
+
+
+def partitions(experiment: Experiment) -> None:
+    rows = []
+    for size, bits in (
+        ((12, 40),)
+        if experiment.quick
+        else ((30, 40), (46, 60), (100, 60), (1000, 40), (1000, 100), (10**6, 40))
+    ):
+        generator = random.Random(size)
+        values = [generator.getrandbits(bits) for _ in range(size)]
+        heap = sorted(-x for x in values)
+        while len(heap) > 1:
+            heapq.heappush(heap, heapq.heappop(heap) - heapq.heappop(heap))
+        result = spimtorch.solve(Partition(values))
+        proof = " (optimal)" * (result.stopped_by == "optimal")
+        rows.append(
+            [
+                f"{size:,}",
+                bits,
+                f"{result.objective:,}{proof}",
+                f"{result.seconds:.2f}",
+                f"{-heap[0]:,}",
+            ]
+        )
+    experiment.publish(
+        "partitions", table(["Numbers", "Bits", "Residue", "Seconds", "Karmarkar-Karp"], rows)
+    )
+
+
+def graphs(experiment: Experiment) -> None:
+    rows = []
+    for known in instances(experiment, r"gset/G(14|22|55|63|72|81)\."):
+        gaps = [ours(known, seed)[0] for seed in range(SEEDS)]
+        others = (
+            share(theirs(experiment, peer, known))
+            if "tabu" not in name or known[1].size < MOST_TABU_SPINS
+            else "not run"
+            for name, peer in QUADRATIC.items()
+        )
+        continuous = share(ours(known, method="bifurcation")[0])
+        rows.append(
+            [
+                known[0],
+                f"{known[1].size:,}",
+                f"{gaps.count(0)} of {SEEDS}",
+                share(fmean(gaps)),
+                continuous,
+                *others,
+            ]
+        )
+    header = ["Graph", "N", "Seeds at the best known", "Mean gap", "`bifurcation`", *QUADRATIC]
+    experiment.publish("graphs", table(header, rows))
+
+
+def time_to_target(runs: list[tuple[bool, float]]) -> float:
+    """The least time in which restarts reach it with 99% confidence, from (reached, seconds).
+
+    Any of the times may serve as the restart's. A share of successes is taken as k / (n + 1).
+    """
+    cutoffs = sorted(seconds for reached, seconds in runs if reached)
+    tries = (math.log(0.01) / math.log(1 - k / (len(runs) + 1)) for k in range(1, len(cutoffs) + 1))
+    return min(
+        (cutoff * max(1, n) for cutoff, n in zip(cutoffs, tries, strict=True)), default=math.inf
+    )
+
+
+def races(experiment: Experiment) -> None:
+    from dwave.samplers import SimulatedAnnealingSampler
+
+    rows = []
+    for known in instances(experiment, r"gset/G(1|11|22)\."):
+        (name, problem, best), peer = known, defaultdict(float)
+        bqm, budget = (
+            solver_peers.as_bqm(problem).spin.copy(),
+            0.01 if experiment.quick else problem.size / 200,
+        )
+        with threads(1):
+            own = time_to_target(
+                [(not x[0], x[1]) for x in (ours(known, n, min(5, budget)) for n in range(12))]
+            )
+        for sweeps in (1000, 10_000, 100_000)[: 1 if experiment.quick else 3]:
+            deadline = time.perf_counter() + budget
+            reads = SimulatedAnnealingSampler().sample(
+                bqm,
+                num_reads=5000,
+                num_sweeps=sweeps,
+                seed=1,
+                interrupt_function=lambda end=deadline: time.perf_counter() > end,
+            )
+            seconds = reads.info["timing"]["sampling_ns"] / 1e9 / len(reads)
+            hits = sum(
+                problem.objective(x > 0) >= best
+                for x in reads.record.sample[:, np.argsort(list(reads.variables))]
+            )
+            # Without a success, one is granted: the peer's time is then at least this.
+            runs = [(n < max(1, hits), seconds) for n in range(len(reads))]
+            peer[sweeps, hits, len(reads)] = time_to_target(runs)
+        (sweeps, hits, count), least = min(peer.items(), key=lambda item: (not item[0][1], item[1]))
+        floor = "" if hits else "> "
         rows.append(
             [
                 name,
-                f"{gaps.count(0)} of {len(gaps)}",
-                share(fmean(gaps)),
-                greedy_gap,
-                f"{max(seconds):.2f}",
+                f"{own:.2g}",
+                f"{floor}{least:.3g}",
+                f"{hits} of {count}, at {sweeps:,} sweeps",
+                f"{floor}{least / own:.0f}×",
             ]
         )
-    by_family = table(
-        ["Family", "At the best known", "Mean gap", "Greedy's mean gap", "Longest (s)"], rows
+    experiment.publish(
+        "races",
+        table(["Graph", "spimtorch (s)", "dwave annealing (s)", "Its successes", "Ratio"], rows),
     )
-    by_instance = table(["Instance", "Best known", "Found", "Gap", "Greedy", "Seconds"], singles)
-    experiment.publish("optima", f"{by_family}\n\n{by_instance}\n\n{machine()}")
 
 
-def contest(experiment: Experiment) -> None:
-    peers = {"dwave-samplers": solver_peers.dwave} if experiment.quick else solver_peers.PEERS
-    limit, rows, losses, spent = (
-        0.02 if experiment.quick else CONTEST_SECONDS,
-        [],
-        [],
-        defaultdict(list),
-    )
-    for family, pattern in CONTESTS.items():
-        gaps = defaultdict(list)
-        for path, problem, best in instances(experiment, pattern):
-            with threads(1):
-                plans = {
-                    name: solver_peers.prepare(peer, problem, limit) for name, peer in peers.items()
-                }
-                found = defaultdict(list)
-                for seed in range(SEEDS):
-                    found["spimtorch"].append(spimtorch.solve(problem, limit, seed).objective)
-                    for name, peer in peers.items():
-                        start = time.perf_counter()
-                        found[name].append(
-                            solver_peers.best_objective(problem, peer(*plans[name], seed))
-                        )
-                        spent[name].append(time.perf_counter() - start)
-            for name, objectives in found.items():
-                gaps[name].append(fmean(gap(problem, objective, best) for objective in objectives))
-                if gaps[name][-1] < gaps["spimtorch"][-1]:
-                    losses.append(
-                        f"{Path(path).stem} to {name} "
-                        f"({share(gaps['spimtorch'][-1])} against {share(gaps[name][-1])})"
-                    )
-        rows.append(
-            [
-                f"{family} ({len(gaps['spimtorch'])})",
-                *(share(fmean(values)) for values in gaps.values()),
-            ]
-        )
-    rows.append(
-        ["mean seconds a run", f"{limit:.1f}", *(f"{fmean(spent[name]):.1f}" for name in peers)]
-    )
-    packages = [name.lower() for name in peers]
-    note = f"Losses on single instances: {'; '.join(losses) or 'none'}. {machine(*packages)}"
-    experiment.publish("contest", f"{table(['Mean gap', 'spimtorch', *peers], rows)}\n\n{note}")
-
-
-PARTS = {"optima": optima, "contest": contest}
+PARTS = {
+    "knapsacks": knapsacks,
+    "programs": partial(one_by_one, "programs", "miplib3/(?!markshare)", LINEAR),
+    "selections": partial(one_by_one, "selections", "qkp/|mdp/", QUADRATIC),
+    "market-split": market_split,
+    "partitions": partitions,
+    "graphs": graphs,
+    "races": races,
+    "optima": optima,
+}
 
 
 def main() -> None:

@@ -27,7 +27,16 @@ SCRIPTS = {
     "reading_speed": ["reading"],
     "readouts": ["optical-sampling", "readouts"],
     "sampler_speed": ["crossover", "epoch", "mixing", "paths", "peer", "scaling"],
-    "solver_quality": ["contest", "optima"],
+    "solver_quality": [
+        "graphs",
+        "knapsacks",
+        "market-split",
+        "optima",
+        "partitions",
+        "programs",
+        "races",
+        "selections",
+    ],
 }
 
 

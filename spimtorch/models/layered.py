@@ -134,7 +134,8 @@ class LayeredBoltzmannMachine(nn.Module):
     def _couplings(self) -> Tensor:
         matrix, (v, h, g) = self.bias.new_zeros(2 * self.bias.shape), _slices(self.sizes)
         if self.within is not None:
-            matrix[v, v] = self.within.rows()
+            rows = self.within.rows()
+            matrix[v, v] = (rows + rows.T) / 2  # a product of factors is symmetric only to rounding
         for block, left, right in ((self.to_hidden, v, h), (self.to_deep, h, g)):
             if block is not None:
                 matrix[left, right] = block.rows()

@@ -72,7 +72,7 @@ def anneal(
     stride = int(max(1, min(population.sweeps_a_round, sweeps / _FEWEST_ROUNDS)))
     done = 0
     while (progress := max(done / sweeps, elapsed_share())) < 1:
-        count = int(min(stride, sweeps - done))
+        count = math.ceil(min(stride, sweeps - done))
         population.advance(np.full(population.chains, scale(progress)), count)
         population.adapt()
         done += count

@@ -75,7 +75,7 @@ def test_unrelated_columns_get_a_warning_and_arrays_are_filled():
 @pytest.mark.parametrize(
     ("rows", "options", "cause"),
     [
-        ([[0, 2], [1, 3]], {}, "threshold"),
+        ([[5, 2], [1, 3]], {}, "threshold"),
         ([0, 1, 1], {}, "rows, columns"),
         (np.eye(3), {"labels": [1, 2]}, "labels of shape"),
         (np.eye(3), {"rank": 0}, "rank"),

@@ -106,7 +106,8 @@ def test_backtracking_proves_what_an_exact_solver_proves(seed):
         milp(costs, constraints=rows, integrality=1, bounds=(0, 1)),
         spimtorch.solve(BinaryProgram(costs, rows), AMPLE),
     )
-    assert (result.stopped_by, result.objective) == ("optimal", round(exact.fun))
+    assert result.stopped_by == ("optimal" if exact.success else "infeasible")
+    assert not exact.success or result.objective == round(exact.fun)
     odd = LinearConstraint(2 * np.eye(24)[:3].sum(0), 3, 3)
     result = spimtorch.solve(BinaryProgram(costs, [rows, odd]), AMPLE)
     assert (result.stopped_by, result.feasible) == ("infeasible", False)
