@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException, MissingConfigException
+from hydra.initialize import get_gh_backup, restore_gh_from_backup
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
@@ -123,8 +125,13 @@ def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = Non
     search = (
         [] if config_dir is None else [f"hydra.searchpath=[{quoted(Path(config_dir).resolve())}]"]
     )
-    with config_errors(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        return typed(hydra.compose(CONFIG_NAME, [*as_hydra_words(overrides), *search]))
+    outer = get_gh_backup()  # Hydra is a singleton, and a job of its own may be running
+    GlobalHydra.instance().clear()
+    try:
+        with config_errors(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
+            return typed(hydra.compose(CONFIG_NAME, [*as_hydra_words(overrides), *search]))
+    finally:
+        restore_gh_from_backup(outer)
 
 
 def typed(*layers: DictConfig | dict[str, Any]) -> Config:
