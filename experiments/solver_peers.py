@@ -15,7 +15,7 @@ import numpy as np
 
 THREADS = 2
 READ_SHARES = (1 / 3, 1 / 30)  # of the time, for one anneal: each thread tries one length
-STIFFNESSES = (0.1, 1, 10)
+STIFFNESSES = (0.1, 0.2, 0.5, 1, 3, 10, 30, 100, 1000)
 
 
 def highs(problem: Any, seconds: float) -> np.ndarray | None:
@@ -71,7 +71,7 @@ def _cp_sat_process() -> None:
 
 
 def as_bqm(problem: Any, stiffness: float = 1.0) -> Any:
-    """A QUBO in the variables 0, 1, ...; a constraint is squared, with slack bits if it has room."""
+    """A QUBO in the variables 0, 1, ...; a constraint is squared, with any slack bits."""
     import dimod
     from scipy.sparse import triu
 
@@ -132,7 +132,7 @@ def sampled(sampler: Any, problem: Any, seconds: float) -> np.ndarray | None:
     if not len(problem.program().limits):
         return run(as_bqm(problem), seconds)
     models = (as_bqm(problem, stiffness) for stiffness in STIFFNESSES)
-    return run(min(models, key=lambda bqm: cost(run(bqm, seconds / 30))), seconds)
+    return run(min(models, key=lambda bqm: cost(run(bqm, seconds / 50))), seconds)
 
 
 if __name__ == "__main__":

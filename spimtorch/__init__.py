@@ -8,13 +8,23 @@ from spimtorch.lazy import lazy_attributes
 
 __version__ = "0.1.0"
 # SpimSampler is public too, but listing it would make `import *` need dimod.
-__all__ = ["MulticomponentHamiltonian", "equilibrate", "fit", "load", "sample", "save", "solve"]
+__all__ = [
+    "MulticomponentHamiltonian",
+    "Study",
+    "equilibrate",
+    "fit",
+    "load",
+    "minimize",
+    "sample",
+    "save",
+    "solve",
+]
 
 if TYPE_CHECKING:
     from spimtorch.learning import fit
     from spimtorch.models import MulticomponentHamiltonian, load, save
     from spimtorch.sampling import equilibrate, sample
-    from spimtorch.search import solve
+    from spimtorch.search import Study, minimize, solve
     from spimtorch.search.dimod_sampler import SpimSampler as SpimSampler
 
 # First, or the path finder would load the files of a moved package a second time.
@@ -29,7 +39,7 @@ __getattr__ = lazy_attributes(
         "save": "models",
         "sample": "sampling",
         "equilibrate": "sampling",
-        "solve": "search",
+        **dict.fromkeys(["solve", "minimize", "Study"], "search"),
         "SpimSampler": "search.dimod_sampler",
         **dict.fromkeys(["data", "formats", "learning", "models", "optics"]),
         **dict.fromkeys(["problems", "sampling", "search", "training"]),

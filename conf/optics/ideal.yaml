@@ -12,6 +12,7 @@ slm1:
   bits: null
   shift_um: null # [x, y] misalignment on SLM2
   settling_ms: 0.0 # the wait after its pattern changes
+  extinction: null # its highest intensity over its lowest
 slm2:
   pixels: [1272, 1024]
   pitch_um: 12.5
@@ -37,3 +38,5 @@ camera:
   read_noise_e: null
   saturation: false
   adc_bits: null
+  longest_exposure_ms: null # if set, exposures take time and the budget has joules
+  quantum_efficiency: 0.6 # then: electrons a photon, with all losses

@@ -73,6 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
             "frames_a_row": meter.budget.frames // rows,
             "bench_seconds_a_row": meter.budget.seconds / rows,
             "photons_a_row": round(meter.photons / rows),
+            **({} if meter.budget.joules is None else {"joules_a_row": meter.budget.joules / rows}),
             "calibration_frames": meter.calibration_frames,
             "saturated_frames": meter.saturated_frames,
         }
@@ -91,5 +92,6 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps({**results, "notes": data.notes}))
     else:
         for name, value in results.items():
-            print(f"{name}: {value:.4f}" if isinstance(value, float) else f"{name}: {value}")
+            shape = "" if not isinstance(value, float) else ".3g" if "joules" in name else ".4f"
+            print(f"{name}: {value:{shape}}")
     return 0

@@ -20,7 +20,9 @@ COMMANDS = {
     "sample": "draw samples from a saved model",
     "evaluate": "score a saved model",
     "predict": "label the rows of a file, and fill in its gaps, with a saved model",
-    "solve": "solve a knapsack, partition, Max-Cut, QUBO or Ising problem",
+    "solve": "solve a knapsack, partition, Max-Cut, QUBO, portfolio or 0/1 program",
+    "suggest": "suggest the next designs to measure, from a table of those tried",
+    "bench": "say whether a model or a problem will work on a bench, and what it needs",
     "report": "tabulate and plot the runs of a sweep",
     "check": "test and time this machine's devices, and print a report",
 }
@@ -31,8 +33,10 @@ examples:
   spimtorch train -m model.rank=10,20,50   a sweep over the rank
   spimtorch sample RUN/model.safetensors
   spimtorch evaluate RUN/model.safetensors optics=paper
+  spimtorch bench RUN optics=single_slm
   spimtorch predict RUN rows.csv
   spimtorch solve items.csv --capacity 80
+  spimtorch suggest tried.csv --count 8
   spimtorch report SWEEP
 
 'spimtorch COMMAND --help' describes a command. SPIMTORCH_DEBUG=1 shows tracebacks."""

@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--optics",
         metavar="PRESET",
-        help="sample through light: ideal, paper, rough or a YAML file",
+        help="sample through light: a preset, such as paper, or a YAML file",
     )
     add_readout_flags(parser)
     add_device(parser)

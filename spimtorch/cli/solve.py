@@ -27,35 +27,16 @@ examples:
 
 import argparse
 import json
-import sys
 from typing import Any
 
 from spimtorch.cli.light import add_readout_flags
+from spimtorch.cli.problems import add_problem_flags, number, read_the_problem
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE")
-    add("--format", metavar="F", help="one of the names above, if the content does not tell")
-    add("--instance", metavar="K", help="in a file of several: a number from 1, or a name")
-    add("--capacity", type=_number, action="append", metavar="W", help="one for each weight column")
-    add("--value-column", metavar="C", help="of a table: a name, or a number from 1")
-    add("--weight-column", action="append", metavar="C", help="of items or of edges")
-    add("--name-column", metavar="C", help="of items")
-    add(
-        "--header",
-        action=argparse.BooleanOptionalAction,
-        help="whether a table's first row names its columns",
-    )
-    add("--sheet", metavar="NAME", help="of a workbook, or the array of an .npz or .mat file")
-    add("--assets", type=int, metavar="K", help="how many to hold, for returns or prices")
-    add("--risk-aversion", type=float, metavar="G", help="the weight of the variance (1)")
-    add("--factors", type=int, metavar="F", help="of the risk model (those above the noise)")
-    sense = parser.add_mutually_exclusive_group()
-    sense.add_argument(
-        "--maximize", action="store_const", const=True, help="override the format's sense"
-    )
-    sense.add_argument("--minimize", action="store_const", const=False, dest="maximize")
+    add_problem_flags(parser)
     add(
         "--time-limit",
         type=float,
@@ -69,7 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="limit the sweeps; with --chains, a seed repeats exactly",
     )
     add("--chains", type=int, metavar="N", help="(one SIMD vector of them a thread)")
-    add("--target", type=_number, metavar="VALUE", help="stop at an objective this good")
+    add("--target", type=number, metavar="VALUE", help="stop at an objective this good")
     add("--seed", type=int, default=0, metavar="S", help="(%(default)s)")
     add(
         "--method",
@@ -83,7 +64,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--optics",
         metavar="PRESET",
-        help="search through light: ideal, paper, rough or a YAML file",
+        help="search through light: a preset, such as paper, or a YAML file",
     )
     add(
         "--frames", type=int, metavar="F", help="with --optics, a budget in place of the time limit"
@@ -97,7 +78,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from spimtorch.formats import read_problem
     from spimtorch.formats.output import check_not_an_input, write_csv
     from spimtorch.formats.problems.solutions import read_solution, solution_rows
     from spimtorch.problems import Knapsack
@@ -105,20 +85,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     for output in (arguments.output, arguments.plot):
         check_not_an_input(output, arguments.file)
-    reading: tuple[str, ...] = ("instance", "capacity", "maximize", "header", "sheet")
-    reading += ("assets", "risk_aversion", "factors")
-    columns = ("value_column", "weight_column", "name_column")
-    problem = read_problem(
-        arguments.file,
-        arguments.format,
-        **{name: getattr(arguments, name) for name in (*reading, *columns)},
-    )
+    problem = read_the_problem(arguments)
     if arguments.formulation:
         if not isinstance(problem, Knapsack):
             raise ValueError("--formulation is for knapsacks")
         problem.formulation = arguments.formulation
-    for note in problem.notes:
-        print(note, file=sys.stderr)
     unlimited = all(getattr(arguments, name) is None for name in ("time_limit", "sweeps", "frames"))
     options: tuple[str, ...] = ("method", "sweeps", "target", "chains", "optics", "rank", "device")
     options += ("frames", "readout", "repeats", "solutions")
@@ -138,8 +109,8 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(f"objective: {result.objective}\nfeasible: {'yes' if result.feasible else 'no'}")
         print(*problem.describe(result.solution), sep="\n")
-        for number, (objective, solution) in enumerate((result.solutions or [])[1:], 2):
-            print(f"solution {number}, objective {objective}: {''.join(map(str, solution))}")
+        for place, (objective, solution) in enumerate((result.solutions or [])[1:], 2):
+            print(f"solution {place}, objective {objective}: {''.join(map(str, solution))}")
         if result.gap is not None:
             print(
                 f"bound: {result.bound}, which no solution can beat; gap: {100 * result.gap:.3g}%"
@@ -156,13 +127,6 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         _plot(result, arguments.plot)
     return 0
-
-
-def _number(text: str) -> int | float:
-    try:
-        return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
 
 
 def _plot(result: Any, path: str) -> None:

@@ -168,7 +168,7 @@ def _roles(
     columns = [c for c in range(table.width) if not table.is_blank(c)]
     ignored = _ignored(table, options, lenient=model is not None)
     features = _by_name(table, model) if model and model.feature_names else None
-    ids = [c for c in columns if c not in (features or ()) and (c in ignored or _is_id(table, c))]
+    ids = [c for c in columns if c not in (features or ()) and (c in ignored or is_id(table, c))]
     label = _label(table, options, model, columns, features, ids)
     ids = [c for c in ids if c != label]
     notes = [f"line {table.header.line} is the header"] if table.header else []
@@ -197,7 +197,7 @@ def _ignored(table: Table, options: DataOptions, lenient: bool) -> list[int]:
     return found
 
 
-def _is_id(table: Table, column: int) -> bool:
+def is_id(table: Table, column: int) -> bool:
     """Headed like an id and not binary; or unnamed, first, and the rows' numbers or names."""
     name = table.names[column]
     if not (_ID.fullmatch(name) or (column == 0 and not name and table.width > 1)):

@@ -5,11 +5,15 @@ from spimtorch.optics.calibration import Calibration, calibrate, probe_patterns
 from spimtorch.optics.camera import Camera
 from spimtorch.optics.devices import AmplitudeModulator, Beam, Lens, PhaseModulator
 from spimtorch.optics.emulator import Emulator
+from spimtorch.optics.encoding import Encoding
+from spimtorch.optics.laboratory import SlmsuiteBench
 from spimtorch.optics.layer import SPIM
 from spimtorch.optics.linear_layer import LinearSPIM, optical_layer
 from spimtorch.optics.meter import Budget, Meter, OpticsWarning
+from spimtorch.optics.phase_only import PhaseOnlyEmulator
 from spimtorch.optics.presets import build_emulator
 from spimtorch.optics.readouts import LinearReadout, PairReadout, Readout
+from spimtorch.optics.recording import Recorder, calibrate_from_file, load_recording, save_masks
 
 __all__ = [
     "SPIM",
@@ -20,6 +24,7 @@ __all__ = [
     "Calibration",
     "Camera",
     "Emulator",
+    "Encoding",
     "Lens",
     "LinearReadout",
     "LinearSPIM",
@@ -28,9 +33,15 @@ __all__ = [
     "PairReadout",
     "Patterns",
     "PhaseModulator",
+    "PhaseOnlyEmulator",
     "Readout",
+    "Recorder",
+    "SlmsuiteBench",
     "build_emulator",
     "calibrate",
+    "calibrate_from_file",
+    "load_recording",
     "optical_layer",
     "probe_patterns",
+    "save_masks",
 ]

@@ -61,10 +61,11 @@ class Patterns:
 
 @runtime_checkable
 class Bench(Protocol):
-    """Two modulators and a camera, real or emulated.
+    """Modulators and a camera, real or emulated.
 
-    Two attributes are optional: `settling_s`, the seconds that SLM1 needs for a new pattern, and
-    `macropixels`, if the bench takes only patterns of that size.
+    These are optional: `settling_s`, the seconds that SLM1 needs for a new pattern; `macropixels`,
+    if the bench takes only patterns of that size; `components_an_exposure`, if it shows several at
+    once; and `exposure_seconds(patterns)`, the time of each exposure of one state, with `power_w`.
     """
 
     @property

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,7 @@ from spimtorch.checks import as_tensor, check_count, check_finite
 from spimtorch.models.precision import without_autocast
 from spimtorch.optics.bench import Patterns
 from spimtorch.optics.emulator import Emulator
+from spimtorch.optics.phase_only import PhaseOnlyEmulator
 
 SATURATED = 0.98  # of full scale: less its dark level, a real camera clips a little below 1
 _LEAST_RESPONSE = 0.05  # of the largest: boosting a dark macropixel would starve all the others
@@ -39,7 +41,9 @@ class Calibration:
         lag = (response * response.sum().conj()).angle()
         up = lag.max() - lag
         wanted = torch.stack([up, up + math.pi])[:, None] % (2 * math.pi)
-        phases = wanted / (1 + emulator.slm2.depth_error)
+        # On a carrier, the spin's phase is the grating's position, which no depth changes.
+        depth = 1 if isinstance(emulator, PhaseOnlyEmulator) else 1 + emulator.slm2.depth_error
+        phases = wanted / depth
         ones = torch.ones_like(gains)[None]
         uniform = Patterns(ones * gains / gains.max(), ones, ones[:, 0], phases)
         brightness = emulator.expected_frames(uniform).sum() / emulator.reference_frame().sum()
@@ -75,19 +79,33 @@ def calibrate(
         design: the bench as designed: its sizes, and the starting values. It is not changed.
         frames: what the bench recorded for `patterns`, [B, K, height, width].
     """
-    emulator = _learnable_copy(design, check_count("zernike_terms", zernike_terms))
-    frames = as_tensor(frames).detach().to(emulator.beam.power_mw)
-    expected = [len(patterns.spins), len(patterns.amplitudes), *emulator.reference_frame().shape]
-    if list(frames.shape) != expected:
-        raise ValueError(f"frames must have shape {expected}, got {list(frames.shape)}")
-    check_finite("frames", frames)
-    usable = frames < SATURATED
-    recorded = frames[usable]
+    return calibrate_on(design, [(patterns, frames)], zernike_terms, steps)
+
+
+@without_autocast
+def calibrate_on(
+    design: Emulator, captures: Sequence[tuple[Patterns, Tensor]], zernike_terms: int, steps: int
+) -> Calibration:
+    """`calibrate` on several captures together."""
+    emulator, parts = _learnable_copy(design, check_count("zernike_terms", zernike_terms)), []
+    for patterns, given in captures:
+        frames = as_tensor(given).detach().to(emulator.beam.power_mw)
+        expected = [
+            len(patterns.spins),
+            len(patterns.amplitudes),
+            *emulator.reference_frame().shape,
+        ]
+        if list(frames.shape) != expected:
+            raise ValueError(f"frames must have shape {expected}, got {list(frames.shape)}")
+        check_finite("frames", frames)
+        parts.append(frames.flatten())
+    usable = torch.cat(parts) < SATURATED
+    recorded = torch.cat(parts)[usable]
     if not recorded.any():
         raise ValueError("every pixel of the frames is dark or saturated; change the exposures")
 
     def fit() -> tuple[Tensor, Tensor]:
-        predicted = emulator.expected_frames(patterns)[usable]
+        predicted = torch.cat([emulator.expected_frames(x).flatten() for x, _ in captures])[usable]
         gain = (predicted @ recorded) / (predicted @ predicted)
         return (gain * predicted - recorded).square().sum() / recorded.square().sum(), gain
 
@@ -114,7 +132,7 @@ def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
         for name, part in design.named_children()
     }
     beam, slm2, lens = design.beam, design.slm2, design.lens
-    aperture_mm = slm2.pitch_um * design.grid.side * design.grid.columns / 1e3
+    aperture_mm = slm2.pitch_um * design.aperture.side * design.aperture.columns / 1e3
     known = [] if lens.zernike_rad is None else lens.zernike_rad.tolist()
     starts = {
         ("beam", "waist_mm"): 1.5 * aperture_mm if beam.waist_mm is None else beam.waist_mm,
@@ -124,4 +142,4 @@ def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
     }
     for (device, name), start in starts.items():
         setattr(parts[device], name, nn.Parameter(start.detach().cpu().clone()))
-    return Emulator(design.grid.size, **parts)  # type: ignore[arg-type]
+    return type(design)(design.grid.size, **parts)  # type: ignore[arg-type]

@@ -22,12 +22,17 @@ class Camera(Device):
         read_noise_e: rms Gaussian noise a pixel.
         saturation: clip at full scale.
         adc_bits: the depth of the levels from 0 to full scale.
+        longest_exposure_ms: if given, light takes time to collect. A frame that would need longer
+            is cut short and scaled up, which adds noise. None makes any exposure free.
+        quantum_efficiency: electrons a photon, with all the losses on the way.
     """
 
     pitch_um: Tensor
     shift_um: Tensor
     full_well_e: Tensor
     read_noise_e: Tensor | None
+    longest_exposure_ms: Tensor | None
+    quantum_efficiency: Tensor | None
 
     def __init__(
         self,
@@ -40,12 +45,18 @@ class Camera(Device):
         read_noise_e: Value | None = None,
         saturation: bool = False,
         adc_bits: int | None = None,
+        longest_exposure_ms: Value | None = None,
+        quantum_efficiency: Value = 0.6,
     ) -> None:
         super().__init__()
         self.set_value("pitch_um", pitch_um, positive=True)
         self.set_value("shift_um", shift_um, shape=(2,))
         self.set_value("full_well_e", full_well_e, positive=True)
         self.set_value("read_noise_e", read_noise_e, 0, optional=True)
+        self.set_value("longest_exposure_ms", longest_exposure_ms, positive=True, optional=True)
+        self.set_value("quantum_efficiency", quantum_efficiency, 0, 1, positive=True)
+        if longest_exposure_ms is None:  # and so not among the values of a checkpoint
+            self.quantum_efficiency = None
         counts = {"detector_pixels": detector_pixels, "samples_per_pixel": samples_per_pixel}
         for name, count in counts.items():
             if count is not None:

@@ -12,6 +12,7 @@ from spimtorch.checks import check_count
 from spimtorch.optics.settings import Device, Value, checked_bits, quantise
 
 _DRIFT_MODES = 64
+_LEAST_CONTRAST = 1e-3
 _REAL = (int, float, np.integer, np.floating)
 MAX_ZERNIKE_TERMS = 120
 
@@ -98,9 +99,11 @@ class AmplitudeModulator(Modulator):
         bits: the depth of the amplitude levels from 0 to 1.
         shift_um: misalignment of its image on SLM2, less than a macropixel.
         settling_ms: the wait after its pattern changes. It counts in the bench's time.
+        extinction: the ratio of its highest intensity to its lowest, whose light is in phase.
     """
 
     shift_um: Tensor | None
+    extinction: Tensor | None
 
     def __init__(
         self,
@@ -109,16 +112,22 @@ class AmplitudeModulator(Modulator):
         bits: int | None = None,
         shift_um: Value | None = None,
         settling_ms: float = 0.0,
+        extinction: Value | None = None,
     ) -> None:
         super().__init__(pixels, pitch_um, bits)
         if not (isinstance(settling_ms, _REAL) and 0 <= settling_ms < math.inf):
             raise ValueError(f"settling_ms must be finite and not negative, got {settling_ms!r}")
         self.settling_ms = float(settling_ms)
         self.set_value("shift_um", shift_um, shape=(2,), optional=True)
+        self.set_value("extinction", extinction, 1, optional=True)
+        if self.extinction is not None and self.extinction == 1:
+            raise ValueError("an extinction of 1 modulates nothing; null is a perfect one")
 
     def forward(self, commanded: Tensor, macropixel_um: Tensor) -> Tensor:
         """The mean amplitude [K, rows, columns] that falls on each macropixel of SLM2."""
         amplitudes = quantise(commanded, self.bits)
+        if self.extinction is not None:
+            amplitudes = amplitudes + (1 - amplitudes) * self.extinction.rsqrt()
         if self.shift_um is None:
             return amplitudes
         for shift in self.shift_um / macropixel_um:
@@ -176,6 +185,13 @@ class PhaseModulator(Modulator):
         self.set_value(
             "crosstalk_um", crosstalk_um, 0, float(self.pitch_um.detach()), optional=True
         )
+        step = self(self.range_rad.new_tensor([0.0, math.pi])).diff().detach()
+        if (1 - self.unmodulated.detach()) * (step / 2).sin().abs() < _LEAST_CONTRAST:
+            cure = "; for a binary modulator, set range_rad to π" if bits == 1 else ""
+            raise ValueError(
+                f"these settings modulate nothing: the two spins differ in phase by "
+                f"{float(step):.3g} rad, and unmodulated is {self.unmodulated.item():g}{cure}"
+            )
 
     def forward(self, commanded: Tensor) -> Tensor:
         """The phase that results from a commanded one, in radians."""

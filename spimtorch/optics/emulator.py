@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from spimtorch.optics.devices import AmplitudeModulator, Beam, Lens, PhaseModula
 from spimtorch.optics.grid import EDGES, Grid, neighbours
 from spimtorch.optics.propagation import CHUNK_ELEMENTS, Propagator, axis_kernel, superpose
 from spimtorch.optics.zernike import zernike_basis
+
+_PHOTON_JOULE_NM = 1.98644586e-16  # h c
 
 
 class _Detector(NamedTuple):
@@ -45,6 +47,7 @@ class Emulator(nn.Module):
     """
 
     zernike_basis: Tensor | None
+    components_an_exposure = 1
 
     def __init__(
         self,
@@ -61,7 +64,7 @@ class Emulator(nn.Module):
         self.beam, self.lens, self.camera = beam or Beam(), lens or Lens(), camera or Camera()
         self.slm1, self.slm2 = slm1 or AmplitudeModulator(), slm2 or PhaseModulator()
         self.double()
-        self.grid = Grid.fit(num_spins, self.slm1, self.slm2)
+        self.grid, self.aperture = self._lay_out(num_spins)
         self.seed, self.frames_captured = check_seed(seed), 0
         macropixel_um = float(self.slm2.pitch_um.detach()) * self.grid.side
         if self.slm1.shift_um is not None and self.slm1.shift_um.abs().max() > macropixel_um:
@@ -71,7 +74,7 @@ class Emulator(nn.Module):
         fringes = float((self.camera.pitch_um * aperture_um / self._lambda_f_um2()).detach())
         self.samples_per_pixel = self.camera.samples_per_pixel or math.ceil(1 + 4 * fringes)
         self.register_buffer("zernike_basis", self._make_zernike_basis(), persistent=False)
-        self._cache: tuple[tuple[object, ...], Tensor, _Detector] | None = None
+        self._cache: tuple[tuple[object, ...], Tensor, Any] | None = None
 
     @property
     def frame_rate_hz(self) -> float:
@@ -90,7 +93,28 @@ class Emulator(nn.Module):
 
     def resized(self, macropixels: int) -> "Emulator":
         """An emulator of these very devices, for patterns of another size."""
-        return Emulator(macropixels, seed=self.seed, **dict(self.named_children()))  # type: ignore[arg-type]
+        return type(self)(macropixels, seed=self.seed, **dict(self.named_children()))  # type: ignore[arg-type]
+
+    @property
+    def power_w(self) -> float:
+        """The laser's."""
+        return float(self.beam.power_mw.detach()) / 1e3
+
+    @torch.no_grad()
+    def exposure_seconds(self, patterns: Patterns) -> Tensor | None:
+        """How long each exposure of one state lasts; None if light is free."""
+        if (longest := self.camera.longest_exposure_ms) is None:
+            return None
+        exposures = self._shown(self._placed(patterns)).exposures[:: self.components_an_exposure]
+        return (exposures * self._seconds_to_fill()).clamp(max=longest / 1e3)
+
+    @without_autocast
+    def masks(self, patterns: Patterns) -> dict[str, Tensor]:
+        """What to show, as shares of each modulator's range, on SLM2's pixels of the aperture:
+        "slm1" [K, height, width] and "slm2" [B, K, height, width]."""
+        patterns = self._placed(patterns)
+        shares = {"slm1": patterns.slm1(), "slm2": patterns.slm2() / self.slm2.range_rad}
+        return {name: self.grid.expand(self.grid.arrange(x)) for name, x in shares.items()}
 
     @without_autocast
     def reference_frame(self) -> Tensor:
@@ -101,8 +125,9 @@ class Emulator(nn.Module):
     @without_autocast
     def capture(self, patterns: Patterns, pixels: int | None = None) -> Tensor:
         """Frames [B, K, height, width] in full scales: the detector region, or `pixels` a side."""
-        patterns, detector = self._placed(patterns), self._detector()
-        like = patterns.exposures.expand(len(patterns.spins), -1)
+        patterns, detector = self._shown(self._placed(patterns)), self._detector()
+        together, components = self.components_an_exposure, len(patterns.exposures)
+        like = patterns.exposures[::together].expand(len(patterns.spins), -1)
         seed = np.random.SeedSequence([self.seed, self.frames_captured]).generate_state(
             1, np.uint64
         )
@@ -121,24 +146,31 @@ class Emulator(nn.Module):
             clock = self.frames_captured + np.arange(like.numel()).reshape(like.shape)
             gain = gain * self.beam.relative_power(clock / self.frame_rate_hz, self.seed)
         self.frames_captured += like.numel()
-        return self.camera(power * gain[..., None, None], generator)
+        of_each = torch.arange(components, device=like.device) // together
+        signal = power * gain[:, of_each, None, None]
+        if (longest := self.camera.longest_exposure_ms) is None:
+            return self.camera(signal, generator)
+        needed = patterns.exposures[:, None, None] * self._seconds_to_fill()
+        share = (longest / 1e3 / needed).clamp(max=1)
+        frames = self.camera(signal * share, generator) / share
+        return frames.clamp(max=1) if self.camera.saturation else frames
 
     @without_autocast
     def expected_frames(self, patterns: Patterns) -> Tensor:
         """`capture` without flicker, drift or anything that the camera adds."""
-        patterns, detector = self._placed(patterns), self._detector()
+        patterns, detector = self._shown(self._placed(patterns)), self._detector()
         gain = patterns.exposures[:, None, None] / detector.reference_w.max()
         return self._detector_power(patterns, detector, None) * gain
 
     @without_autocast
     def field(self, patterns: Patterns) -> Tensor:
         """The field [B, K, rows, columns] that leaves each pixel of SLM2, in √W/µm."""
-        return self._pixel_field(self._placed(patterns), self._illumination(), None)
+        return self._pixel_field(self._shown(self._placed(patterns)), self._illumination(), None)
 
     @without_autocast
     def image(self, patterns: Patterns, pixels: int) -> Tensor:
         """Watts [B, K, pixels, pixels] on the camera's pixels around the zero order."""
-        return self._image_power(self._placed(patterns), pixels, None)
+        return self._image_power(self._shown(self._placed(patterns)), pixels, None)
 
     @without_autocast
     def response(self) -> Tensor:
@@ -151,6 +183,21 @@ class Emulator(nn.Module):
 
     def set_extra_state(self, state: int) -> None:
         self.frames_captured = state
+
+    def _lay_out(self, size: int) -> tuple[Grid, Grid]:
+        """The grid of the spins, and that of all that is lit."""
+        return (grid := Grid.fit(size, self.slm1, self.slm2)), grid
+
+    def _shown(self, patterns: Patterns) -> Patterns:
+        """The patterns as the devices can show them."""
+        return patterns
+
+    def _seconds_to_fill(self) -> Tensor:
+        """The time of exposure 1."""
+        camera, joules = self.camera, _PHOTON_JOULE_NM / self.beam.wavelength_nm
+        assert camera.quantum_efficiency is not None
+        electrons = camera.quantum_efficiency * self._detector().reference_w.max()
+        return camera.full_well_e * joules / electrons
 
     def _placed(self, patterns: Patterns) -> Patterns:
         if patterns.spins.shape[1] != self.grid.size:
@@ -166,14 +213,14 @@ class Emulator(nn.Module):
     def _make_zernike_basis(self) -> Tensor | None:
         if self.lens.zernike_rad is None:
             return None
-        x, y = self.grid.pixel_positions(self.lens.zernike_rad)
+        x, y = self.aperture.pixel_positions(self.lens.zernike_rad)
         radius = math.hypot(len(x), len(y)) / 2
         return zernike_basis(len(self.lens.zernike_rad), x / radius, y[:, None] / radius)
 
     def _illumination(self) -> Tensor:
         """The beam times the aberrations, on SLM2's pixels."""
         pitch = self.slm2.pitch_um
-        x, y = self.grid.pixel_positions(pitch)
+        x, y = self.aperture.pixel_positions(pitch)
         beam = self.beam.amplitude(x * pitch, y * pitch, len(x) * len(y) * pitch.square())
         if self.lens.zernike_rad is None or self.zernike_basis is None:
             return torch.complex(beam, torch.zeros_like(beam))
@@ -190,7 +237,7 @@ class Emulator(nn.Module):
         along_x = axis_kernel(x * pitch, u, active, lambda_f)
         return Propagator(along_x, axis_kernel(y * pitch, v, active, lambda_f), widths)
 
-    def _detector(self) -> _Detector:
+    def _detector(self) -> Any:
         """Cached for as long as no physical value changes or needs a gradient."""
         tensors = [t for t in (*self.parameters(), *self.buffers()) if t is not self.zernike_basis]
         learning = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
@@ -207,7 +254,7 @@ class Emulator(nn.Module):
             self._cache = key, values, self._make_detector()
         return self._cache[2]
 
-    def _make_detector(self) -> _Detector:
+    def _make_detector(self) -> Any:
         pixels = self.camera.detector_pixels
         propagator = self._propagator(pixels or 1, self.samples_per_pixel if pixels else 1)
         edges = self.slm2.crosstalk_um is not None

@@ -33,16 +33,24 @@ class Grid:
         )
         sides = [slm2.macropixel] if slm2.macropixel else range(LARGEST_DEFAULT_MACROPIXEL, 0, -1)
         for side in sides:
-            most_columns, most_rows = width // side, height // side
-            if size <= most_columns * most_rows:
-                columns = min(most_columns, max(math.isqrt(size - 1) + 1, -(-size // most_rows)))
-                return cls(size, -(-size // columns), columns, side)
+            if grid := cls.within(size, width, height, side):
+                return grid
+        most_columns, most_rows = width // side, height // side
         raise ValueError(
             f"{size:,} spins (a bias counts as one) do not fit the modulators: SLM1 "
             f"({slm1.pixels[0]}×{slm1.pixels[1]}) and SLM2 ({slm2.pixels[0]}×{slm2.pixels[1]}) "
             f"share {width}×{height} SLM2 pixels, which hold {most_columns}×{most_rows} = "
             f"{most_columns * most_rows:,} macropixels of {side}×{side}"
         )
+
+    @classmethod
+    def within(cls, size: int, width: int, height: int, side: int) -> "Grid | None":
+        """The squarest grid in so many pixels, if there is one."""
+        most_columns, most_rows = width // side, height // side
+        if size > most_columns * most_rows:
+            return None
+        columns = min(most_columns, max(math.isqrt(size - 1) + 1, -(-size // most_rows)))
+        return cls(size, -(-size // columns), columns, side)
 
     def arrange(self, values: Tensor, fill: float = 0.0) -> Tensor:
         """[..., size] as [..., rows, columns], with `fill` on the spare macropixels."""

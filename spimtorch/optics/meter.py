@@ -18,11 +18,24 @@ from spimtorch.optics.emulator import Emulator
 _PIXELS_A_CAPTURE = 2**21  # states go to the bench in chunks of about this many camera pixels
 
 
-class Budget(NamedTuple):
-    """Frames used, and the seconds that they and SLM1's settling take on the bench."""
-
+class _FramesAndSeconds(NamedTuple):
     frames: int
     seconds: float
+
+
+class Budget(_FramesAndSeconds):
+    """The pair (frames, seconds): the exposures used, and their time on the bench.
+
+    Attributes:
+        joules: the laser's light during those exposures; None on a bench whose light is free.
+    """
+
+    joules: float | None = None
+
+    def __new__(cls, frames: int, seconds: float, joules: float | None = None) -> "Budget":
+        budget = super().__new__(cls, frames, seconds)
+        budget.joules = joules
+        return budget
 
 
 class OpticsWarning(UserWarning):
@@ -39,7 +52,8 @@ class Meter(nn.Module):
     Attributes:
         name: of the readout.
         repeats: each frame is taken this many times, and averaged.
-        frames_used: frames of measurement. Setting it to zero starts all the accounts anew.
+        frames_used: frames of measurement; a multiplexed exposure is one. Setting it to zero
+            starts all the accounts anew.
         calibration_frames: frames spent on exposures, gains and offsets, which are counted apart.
         saturated_frames: of `frames_used`, those with a pixel clipped at full scale.
         frame_limit: the two kinds of frames together never pass it; `FramesSpent` is raised.
@@ -68,17 +82,25 @@ class Meter(nn.Module):
         self._frames = count
         if not count:
             self.calibration_frames = self.saturated_frames = self._pattern_changes = 0
-            self._light = 0.0
+            self._light = self._overtime = 0.0
+            self._exposed: float | None = None
 
     @property
     def budget(self) -> Budget:
         """The cost of all measurements since `frames_used` was last zero, without calibration.
 
         SLM1 settles once for each change of its pattern. A batch of states is shown under one
-        pattern before the next, so it shares that wait.
+        pattern before the next, so it shares that wait. An exposure may outlast its frame.
         """
         settling = self._pattern_changes * getattr(self.bench, "settling_s", 0.0)
-        return Budget(self.frames_used, self.frames_used / self.bench.frame_rate_hz + settling)
+        seconds = self.frames_used / self.bench.frame_rate_hz + settling + self._overtime
+        watts = getattr(self.bench, "power_w", None)
+        joules = None if self._exposed is None or watts is None else watts * self._exposed
+        return Budget(self.frames_used, seconds, joules)
+
+    def exposures_for(self, components: int) -> int:
+        """The frames that one state takes."""
+        return -(-components // getattr(self.bench, "components_an_exposure", 1))
 
     @property
     def photons(self) -> float | None:
@@ -114,7 +136,7 @@ class Meter(nn.Module):
                 None marks the frames as calibration.
         """
         frames_a_state = len(patterns.amplitudes)
-        cost = len(patterns.spins) * frames_a_state * self.repeats
+        cost = len(patterns.spins) * self.exposures_for(frames_a_state) * self.repeats
         if self.frames_used + self.calibration_frames + cost > self.frame_limit:
             raise FramesSpent
         states = max(1, _PIXELS_A_CAPTURE // (frames_a_state * reference.numel() * self.repeats))
@@ -127,7 +149,7 @@ class Meter(nn.Module):
             if list(frames.shape) != expected:
                 raise ValueError(f"the bench returned frames {list(frames.shape)}, not {expected}")
             if watched is None or self._calibrating:
-                self.calibration_frames += len(repeated) * frames_a_state
+                self.calibration_frames += len(repeated) * self.exposures_for(frames_a_state)
             else:
                 self.count(patterns, frames)
                 if not isinstance(self.bench, Emulator) or self.bench.camera.saturation:
@@ -140,9 +162,14 @@ class Meter(nn.Module):
 
     def count(self, patterns: Patterns, frames: Tensor) -> None:
         """Enter captured frames [B, K, height, width] in the accounts."""
-        self._frames += frames.shape[:2].numel()
+        self._frames += len(frames) * self.exposures_for(frames.shape[1])
         if frames.is_meta:
             return
+        if (times := getattr(self.bench, "exposure_seconds", lambda _: None)(patterns)) is not None:
+            self._exposed = (self._exposed or 0.0) + len(frames) * float(times.sum())
+            self._overtime += len(frames) * float(
+                (times - 1 / self.bench.frame_rate_hz).clamp(min=0).sum()
+            )
         shown = patterns.amplitudes.detach().abs()
         last = self._on_slm1
         kept = last is not None and torch.equal(last.to(shown), shown[0])

@@ -11,6 +11,8 @@ import yaml
 from spimtorch.optics.camera import Camera
 from spimtorch.optics.devices import AmplitudeModulator, Beam, Lens, PhaseModulator
 from spimtorch.optics.emulator import Emulator
+from spimtorch.optics.encoding import Encoding
+from spimtorch.optics.phase_only import PhaseOnlyEmulator
 
 Settings = str | Mapping[str, Any]
 """A preset's name, a YAML file's path, or {device: {argument: value}}."""
@@ -21,16 +23,18 @@ _DEVICES = {
     "slm2": PhaseModulator,
     "lens": Lens,
     "camera": Camera,
+    "encoding": Encoding,
 }
 
 
 def build_emulator(num_spins: int, settings: Settings = "ideal", seed: int = 0) -> Emulator:
     """An emulator from a preset, a YAML file or a mapping. What is not set is ideal.
 
-    As in Hydra, a `defaults` list names presets to start from.
+    As in Hydra, a `defaults` list names presets to start from. With an `encoding`, the bench has
+    one phase-only modulator.
     """
     devices = {}
-    for name, arguments in _resolve(settings).items():
+    for name, arguments in resolve(settings).items():
         known = list(inspect.signature(_DEVICES[name]).parameters)
         for key in arguments.keys() - set(known):
             raise ValueError(f"unknown key optics.{name}.{key}; the keys are {', '.join(known)}")
@@ -38,12 +42,15 @@ def build_emulator(num_spins: int, settings: Settings = "ideal", seed: int = 0) 
             devices[name] = _DEVICES[name](**arguments)
         except ValueError as error:
             raise ValueError(f"optics.{name}: {error}") from None
-    return Emulator(num_spins, seed=seed, **devices)
+    return (PhaseOnlyEmulator if "encoding" in devices else Emulator)(
+        num_spins, seed=seed, **devices
+    )
 
 
-def _resolve(settings: Settings) -> dict[str, dict[str, Any]]:
+def resolve(settings: Settings) -> dict[str, dict[str, Any]]:
+    """The arguments of each device, with the `defaults` merged in."""
     given = dict(_read(settings) if isinstance(settings, str) else settings)
-    bases = [_resolve(name) for name in given.pop("defaults", []) if name != "_self_"]
+    bases = [resolve(name) for name in given.pop("defaults", []) if name != "_self_"]
     for name, arguments in given.items():
         if name not in _DEVICES:
             raise ValueError(f"unknown key optics.{name}; the devices are {', '.join(_DEVICES)}")
@@ -54,6 +61,7 @@ def _resolve(settings: Settings) -> dict[str, dict[str, Any]]:
             key: value for layer in (*bases, given) for key, value in layer.get(name, {}).items()
         }
         for name in _DEVICES
+        if name != "encoding" or any(name in layer for layer in (*bases, given))
     }
 
 

@@ -14,9 +14,12 @@ import numpy as np
 from spimtorch.problems.exact import MOST_DECIMAL_TERMS
 from spimtorch.search.incumbent import Incumbent
 
-_BLOCKS = (24, 36, 42, 46, 48)  # numbers that are matched at once, in turn
+_BLOCKS = (24, 36, 42, 46)  # numbers that are matched at once, in turn
 _LARGEST_EXACT_BLOCK = 36  # of numbers beyond 64 bits
 _LARGEST_SYSTEM = 50  # its two lists take 0.5 GB
+# An entry of the heap is minus a number with its index in the low bits: faster than a pair.
+_INDEX_BITS = 24
+_INDEX = 2**_INDEX_BITS - 1
 _CHUNK, _MOST_MATCHES = 2**21, 200
 
 
@@ -84,7 +87,7 @@ def partition(values: np.ndarray, incumbent: Incumbent, seed: int) -> Iterator[s
     """
     whole, generator = _as_integers(values), np.random.default_rng([seed, 4])
     signs, size = np.array([-1 if x < 0 else 1 for x in whole], np.int8), len(whole)
-    heap = [(-abs(x), index) for index, x in enumerate(whole)]
+    heap = [-(abs(x) << _INDEX_BITS | index) for index, x in enumerate(whole)]
     heapq.heapify(heap)
     joins = _differenced(heap, 2 * _BLOCKS[-1])
     leaders, sides = _followed(joins, size)
@@ -98,13 +101,13 @@ def partition(values: np.ndarray, incumbent: Incumbent, seed: int) -> Iterator[s
         incumbent.offer(spins[leaders] * sides * signs, method)
 
     heap = kept.copy()
-    offer(_differenced(heap, 1), {heap[0][1]: 1}, "differencing")
+    offer(_differenced(heap, 1), {-heap[0] & _INDEX: 1}, "differencing")
     for attempt in count():
         yield None
         heap, width = kept.copy(), _BLOCKS[min(attempt, len(_BLOCKS) - 1)]
         later = _differenced(heap, width, generator if attempt >= len(_BLOCKS) else None)
-        chosen, exact = _closest_split([-x for x, _ in heap])
-        last = {index: 2 * int(x) - 1 for (_, index), x in zip(heap, chosen, strict=True)}
+        chosen, exact = _closest_split([-x >> _INDEX_BITS for x in heap])
+        last = {-entry & _INDEX: 2 * int(x) - 1 for entry, x in zip(heap, chosen, strict=True)}
         offer(later, last, "meet in the middle")
         if exact and size <= width:
             yield "optimal"
@@ -121,7 +124,7 @@ def _as_integers(values: np.ndarray) -> list[int]:
 
 
 def _differenced(
-    heap: list[tuple[int, int]], left: int, generator: np.random.Generator | None = None
+    heap: list[int], left: int, generator: np.random.Generator | None = None
 ) -> list[tuple[int, int]]:
     """Replace the two largest by their difference until `left` remain; returns the pairs.
 
@@ -129,11 +132,12 @@ def _differenced(
     """
     joins = []
     while len(heap) > left:
-        larger = heapq.heappop(heap)
+        larger = -heapq.heappop(heap)
         skipped = heapq.heappop(heap) if generator and generator.random() < 0.3 else None
-        joins.append((larger[1], heap[0][1]))
-        heapq.heapreplace(heap, (larger[0] - heap[0][0], larger[1]))
-        if skipped:
+        index = -heap[0] & _INDEX
+        joins.append((larger & _INDEX, index))
+        heapq.heapreplace(heap, -heap[0] - index - larger)
+        if skipped is not None:
             heapq.heappush(heap, skipped)
     return joins
 

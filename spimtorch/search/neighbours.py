@@ -1,4 +1,7 @@
-"""Filling a pool of good solutions from the neighbours of those that it has."""
+"""The best feasible neighbours of a state, and a pool of good solutions filled from them."""
+
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -9,28 +12,33 @@ _MOST_VARIABLES = 300  # whose pairs are tried
 _MOST_TESTED = 20_000_000  # pairs × rows
 
 
-def widen_pool(program: Program, incumbent: Incumbent, seconds: float) -> None:
-    """Offer the best feasible single and double flips of each solution, best first, until every
-    one has been looked at or `seconds` have passed."""
-    deadline, seen, columns = incumbent.seconds + seconds, set[bytes](), program.rows.tocsc()
+def neighbours(program: Program, state: np.ndarray) -> Iterator[np.ndarray]:
+    """The feasible states one or two flips away, cheapest first."""
     most = min(_MOST_VARIABLES, int((_MOST_TESTED / max(1, len(program.limits))) ** 0.5))
+    signs = 1.0 - 2 * state
+    costs = signs * program.gains(state.astype(np.float64))
+    sides = (np.flatnonzero(state == value) for value in (0, 1))
+    near = np.concatenate([x[np.argsort(costs[x])[: max(1, most // 2)]] for x in sides])
+    first, second = np.triu_indices(len(near))  # the pair (i, i) stands for flipping i alone
+    apart, signs, costs = first != second, signs[near], costs[near]
+    between = program.block(near)[first, second] * signs[first] * signs[second]
+    changes = costs[first] + apart * (costs[second] + between)
+    pulls, room = program.rows[:, near].toarray() * signs, program.limits - program.rows @ state
+    fits = np.flatnonzero((pulls[:, first] + apart * pulls[:, second] <= room[:, None]).all(0))
+    for pair in fits[np.argsort(changes[fits], kind="stable")]:
+        neighbour, flipped = state.copy(), near[[first[pair], second[pair]]]
+        neighbour[flipped] = 1 - state[flipped]
+        yield neighbour
+
+
+def widen_pool(program: Program, incumbent: Incumbent, seconds: float) -> None:
+    """Offer the best neighbours of each solution, best first, until every one has been looked at
+    or `seconds` have passed."""
+    deadline, seen = incumbent.seconds + seconds, set[bytes]()
     while incumbent.seconds < deadline:
         state = next((x for _, x in incumbent.ranked() if x.tobytes() not in seen), None)
         if state is None:
             return
         seen.add(state.tobytes())
-        signs = 1.0 - 2 * state
-        costs = signs * program.gains(state.astype(np.float64))
-        sides = (np.flatnonzero(state == value) for value in (0, 1))
-        near = np.concatenate([x[np.argsort(costs[x])[: max(1, most // 2)]] for x in sides])
-        # Pair (i, i) stands for flipping i alone.
-        first, second = np.triu_indices(len(near))
-        apart, signs, costs = first != second, signs[near], costs[near]
-        between = program.block(near)[first, second] * signs[first] * signs[second]
-        changes = costs[first] + apart * (costs[second] + between)
-        pulls, room = columns[:, near].toarray() * signs, program.limits - program.rows @ state
-        fits = np.flatnonzero((pulls[:, first] + apart * pulls[:, second] <= room[:, None]).all(0))
-        for pair in fits[np.argsort(changes[fits])[: 2 * incumbent.wanted]]:
-            neighbour, flipped = state.copy(), near[[first[pair], second[pair]]]
-            neighbour[flipped] = 1 - state[flipped]
+        for neighbour in islice(neighbours(program, state), 2 * incumbent.wanted):
             incumbent.offer(neighbour, "neighbours")

@@ -32,9 +32,9 @@ def tabu_search(
     streams = np.random.default_rng([seed, 1]).spawn(torch.get_num_threads())
     columns = program.rows.tocsc()
 
-    def begun(generator: np.random.Generator) -> "_Walker":
+    def begun(generator: np.random.Generator) -> "Walker":
         core, state = _choose_core(program, relaxation, incumbent, generator)
-        walker = _Walker(program, columns, core, state, relaxation, generator)
+        walker = Walker(program, columns, core, state, relaxation, generator)
         with incumbent.off_the_clock():
             walker.advance(0)
         return walker
@@ -42,7 +42,7 @@ def tabu_search(
     walkers = [begun(stream) for stream in streams]
     while True:
         walkers = [begun(x) if w.stalled else w for w, x in zip(walkers, streams, strict=True)]
-        run_in_threads(_Walker.advance, walkers)
+        run_in_threads(Walker.advance, walkers)
         for walker in walkers:
             if (state := walker.news()) is not None:
                 incumbent.offer(state, "tabu")
@@ -70,14 +70,14 @@ def _choose_core(
             state = best
         order = np.lexsort((generator.random(size), doubts))
         return order[: min(count, widest)], state
-    core = np.arange(size) if size <= widest else _near_a_change(program, best, widest, generator)
+    core = np.arange(size) if size <= widest else near_a_change(program, best, widest, generator)
     share = 1.0 if len(core) == size and generator.random() < 0.3 else generator.uniform(0.1, 0.6)
     shuffled = core[generator.random(len(core)) < share]
     best[shuffled] = generator.permutation(best[shuffled])
     return core, best
 
 
-def _near_a_change(
+def near_a_change(
     program: Program, state: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """`count` variables, both on and off, with a leaning to those that are cheapest to flip."""
@@ -88,7 +88,7 @@ def _near_a_change(
     return np.argsort(ranks * generator.random(program.size) ** 2)[:count]
 
 
-class _Walker:
+class Walker:
     """A `tabu.Walk` on the `core` variables of a program, from `state`."""
 
     def __init__(

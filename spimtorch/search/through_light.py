@@ -64,7 +64,7 @@ class LightSearch:
                 raise ValueError("the method bifurcation needs a signed readout: linear or pairs")
             products = size if isinstance(model, SparseHamiltonian) else len(model.weights)
             self.decisions, self.length = 1, _BIFURCATION_STEPS
-            a_chain = max(1, products) * repeats * signed.frames_a_product
+            a_chain = repeats * signed.exposures_for(max(1, products) * signed.frames_a_product)
             chains = chains or int(max(1, min(_MOST_CHAINS, self.frames / a_chain / self.length)))
             self.frames_a_sweep = a_chain * chains
             self.population: MeasuredPopulation = MeasuredBifurcation(model, chains, seed, signed)
@@ -73,7 +73,11 @@ class LightSearch:
         rows = 1 if by_fields or isinstance(model, SparseHamiltonian) else len(model.rows())
         self.decisions = size if by_fields else READINGS_A_SWEEP if signed else PROPOSALS_A_SWEEP
         self.length = _FIELD_SWEEPS if by_fields else max(_LEAST_SWEEPS, size * 4 // self.decisions)
-        a_chain = self.decisions * rows * repeats * (signed.frames_a_product if signed else 1)
+        a_chain = (
+            self.decisions
+            * repeats
+            * (signed.exposures_for(rows * signed.frames_a_product) if signed else rows)
+        )
         chains = chains or int(max(1, min(_MOST_CHAINS, self.frames / a_chain / self.length)))
         self.frames_a_sweep = a_chain * chains
         if signed and by_fields:
@@ -144,6 +148,7 @@ class LightSearch:
             "calibration_frames": meter.calibration_frames,
             "saturated_frames": meter.saturated_frames,
             "bench_seconds": meter.budget.seconds,
+            **({} if meter.budget.joules is None else {"joules": meter.budget.joules}),
             "rank": self.population.products,
             "chains": self.population.chains,
             "anneals": self.anneals,

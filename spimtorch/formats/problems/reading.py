@@ -87,7 +87,7 @@ def read_problem(
     if portfolio and format not in HISTORY_FORMATS and (format or assets is None):
         raise ValueError("--risk-aversion and --factors go with --assets, on returns or prices")
     source = Source(None, {}, [])
-    if format == "model" or (format is None and _is_a_model(Path(path))):
+    if format == "model" or (format is None and is_a_model(Path(path))):
         format, instances = (
             "model",
             [Instance(None, partial(LowRankProblem, load(find_model(path))))],
@@ -122,7 +122,8 @@ def read_problem(
     return problem
 
 
-def _is_a_model(path: Path) -> bool:
+def is_a_model(path: Path) -> bool:
+    """Whether it is a model file, a checkpoint or a run's folder."""
     if not path.is_file():
         return (path / "config.yaml").is_file()
     with open(path, "rb") as stream:

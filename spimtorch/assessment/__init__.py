@@ -1,0 +1,1 @@
+"""What a model or a problem needs of a bench: `spimtorch bench`."""

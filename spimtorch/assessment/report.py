@@ -1,0 +1,130 @@
+"""What each imperfection costs, what can be tolerated, and what a result costs: by readout."""
+
+import math
+import warnings
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from spimtorch.assessment.faults import LADDERS, Devices, Ladder, changed, flawless, one_at_a_time
+from spimtorch.assessment.tasks import Task
+from spimtorch.optics import OpticsWarning
+from spimtorch.optics.presets import Settings, resolve
+
+WHOLE, FLAWLESS = "the whole bench", "no imperfection"
+_UNLIMITED_MS = 1e12
+
+
+@dataclass(frozen=True)
+class Findings:
+    """For one readout.
+
+    Attributes:
+        losses: of the whole bench, of none of its imperfections, and of each alone.
+        largest: the imperfection that loses the most alone, or None.
+        tolerated: the worst value on each ladder that is, with nothing else wrong; or None.
+        frames, seconds, joules: a result on the whole bench, without calibration.
+    """
+
+    works: bool
+    losses: dict[str, float]
+    largest: str | None
+    tolerated: dict[str, float | None]
+    frames: float
+    seconds: float
+    joules: float
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The findings by readout."""
+
+    task: Task
+    readouts: dict[str, Findings]
+
+    def table(self) -> str:
+        """In Markdown, with a column for each readout."""
+        task, each = self.task, list(self.readouts.values())
+        rows: list[list[Any]] = [
+            ["", *self.readouts],
+            ["works", *("yes" if x.works else "no" for x in each)],
+        ]
+        rows += [[f"{task.loss}:", *[""] * len(each)]]
+        rows += [[f"  {name}", *(f"{x.losses[name]:.2f}" for x in each)] for name in each[0].losses]
+        rows += [["largest loss", *(x.largest or "none" for x in each)]]
+        rows += [
+            [name, *(f"{x.tolerated[name]:,g}" if x.tolerated[name] else "none" for x in each)]
+            for name in each[0].tolerated
+        ]
+        rows += [
+            [f"{name} {task.result}", *(f"{getattr(x, name):.3g}" for x in each)]
+            for name in ("frames", "seconds", "joules")
+        ]
+        widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+        rows.insert(1, ["-" * width for width in widths])
+        return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+    def figure(self) -> Figure:
+        """The losses as bars."""
+        names = list(next(iter(self.readouts.values())).losses)
+        figure = Figure((7, 1.4 + 0.42 * len(names)), layout="constrained")
+        axes, height = figure.subplots(), 0.8 / len(self.readouts)
+        for number, (readout, found) in enumerate(self.readouts.items()):
+            places = np.arange(len(names)) - 0.4 + (number + 0.5) * height
+            axes.barh(places, np.clip(list(found.losses.values()), 0, None), height, label=readout)
+        axes.axvline(self.task.tolerated, color="black", linestyle=":", label="tolerated")
+        axes.set_xscale("symlog", linthresh=self.task.tolerated)
+        axes.set_yticks(range(len(names)), names)
+        axes.set(xlabel=self.task.loss, title="What each imperfection costs alone")
+        axes.invert_yaxis()
+        axes.legend()
+        return figure
+
+
+@torch.no_grad()
+def assess(task: Task, bench: Settings, readouts: Sequence[str], seed: int = 0) -> Assessment:
+    """Run the task on the bench, on each imperfection alone, and down each ladder."""
+    devices = resolve(bench)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OpticsWarning)  # bad benches are the point
+        steps = tqdm(readouts, "readouts", disable=None, leave=False)
+        return Assessment(task, {name: _findings(task, devices, name, seed) for name in steps})
+
+
+def _findings(task: Task, devices: Devices, readout: str, seed: int) -> Findings:
+    def loss(settings: Devices) -> float:
+        value = task.run(settings, readout, seed)[0]
+        return value if math.isfinite(value) else math.inf
+
+    # Without a limit of its own, each exposure takes as long as its light needs.
+    limit = devices["camera"].get("longest_exposure_ms") or _UNLIMITED_MS
+    whole, meter, results = task.run(
+        changed(devices, {"camera.longest_exposure_ms": limit}), readout, seed
+    )
+    clean, budget = flawless(devices), meter.budget
+    alone, floor = {name: loss(x) for name, x in one_at_a_time(devices).items()}, loss(clean)
+    largest = max(alone, key=lambda name: alone[name], default=None)
+
+    def worst_tolerated(ladder: Ladder) -> float | None:
+        def too_bad(value: float) -> bool:
+            return loss(changed(clean, ladder.settings(value))) > task.tolerated
+
+        count = bisect_left(ladder.values, True, key=too_bad) if floor <= task.tolerated else 0
+        return ladder.values[count - 1] if count else None
+
+    ladders = {k: x for k, x in LADDERS.items() if "SLM1" not in k or "encoding" not in devices}
+    return Findings(
+        whole <= task.tolerated,
+        {WHOLE: whole, FLAWLESS: floor, **alone},
+        largest if largest and alone[largest] - floor > task.tolerated / 10 else None,
+        {name: worst_tolerated(ladder) for name, ladder in ladders.items()},
+        budget.frames / results,
+        budget.seconds / results,
+        (budget.joules or 0.0) / results,
+    )

@@ -1,0 +1,155 @@
+"""What a bench is asked to do for a model or a problem, and how well it does it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.learning.evaluation import machine_from
+from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.optics import SPIM, Meter, optical_layer
+from spimtorch.optics.linear_layer import build_readout
+from spimtorch.optics.presets import Settings
+from spimtorch.optics.readouts import Channel
+from spimtorch.problems import Problem
+from spimtorch.sampling import sample
+from spimtorch.search.annealing import TemperatureScale, anneal
+from spimtorch.search.optical import OpticalEnergy
+from spimtorch.search.selection import make_population
+
+_STATES, _SITES, _SWEEPS = 64, 8, 200
+_HALF_WAY = 0.5  # through the annealer's schedule
+
+
+class Task(ABC):
+    """A job for a bench.
+
+    Attributes:
+        loss: what `run` measures.
+        tolerated: the largest loss that is. Noise of T / 2 warms a heat bath by about 4%.
+        result: what the costs are given for.
+        summary: a line on the states or rows that are used.
+    """
+
+    loss, tolerated, result = "energy error / T", 0.5, "a flip"
+    summary: str
+
+    @abstractmethod
+    def run(self, bench: Settings, readout: str, seed: int) -> tuple[float, Meter, int]:
+        """The loss, the accounts, and the number of results that they cover."""
+
+
+class Classifying(Task):
+    """The accuracy that is lost on some rows, with exposures set on `typical` ones."""
+
+    loss, tolerated, result = "accuracy lost, in points", 1.0, "a row"
+
+    def __init__(
+        self, h: MulticomponentHamiltonian, layout: Layout, rows: Tensor, typical: Tensor
+    ) -> None:
+        rows = rows[(rows != 0).all(1)].to(h.weights.dtype)
+        if not len(rows):
+            raise ValueError("every test row has a missing cell, so none can be shown")
+        self.h, self.layout, self.rows = h, layout, rows
+        self.typical = typical.where(typical != 0, -1).to(rows)
+        self.exact = self._accuracy(machine_from(h, layout).classify(rows))
+        self.summary = (
+            f"{len(rows):,} test rows, of which {self.exact:.1f}% are right without optics"
+        )
+
+    def run(self, bench: Settings, readout: str, seed: int) -> tuple[float, Meter, int]:
+        machine = machine_from(self.h, self.layout, bench, seed, readout=readout)
+        machine.prepare(self.typical, 0)
+        meter = machine.meter
+        assert isinstance(meter, Meter)
+        return self.exact - self._accuracy(machine.classify(self.rows)), meter, len(self.rows)
+
+    def _accuracy(self, labels: Tensor) -> float:
+        return 100 * float((labels == self.layout.labels(self.rows)).double().mean())
+
+
+class Flipping(Task):
+    """The rms error in the cost of a flip, at typical `states`."""
+
+    def __init__(self, h: MulticomponentHamiltonian, states: Tensor, temperature: float) -> None:
+        self.h, self.states, self.temperature = h, states, temperature
+        self.sites = np.unique(np.linspace(0, h.num_spins - 1, _SITES).astype(int)).tolist()
+        self.exact = 2 * (states * h.local_fields(states))[:, self.sites]
+        self.summary = (
+            f"the cost of {self.exact.numel()} flips of typical states, at T = {temperature:.3g}"
+        )
+
+    @classmethod
+    def of_model(
+        cls, h: MulticomponentHamiltonian, layout: Layout, temperature: float, seed: int
+    ) -> "Flipping":
+        """At states from its own chains."""
+        states = sample(h, _STATES, _SWEEPS, temperature, seed, one_hot=layout.one_hot).spins
+        return cls(h, states, temperature)
+
+    def run(self, bench: Settings, readout: str, seed: int) -> tuple[float, Meter, int]:
+        layer, states = optical_layer(self.h, bench, readout, seed=seed), self.states
+        if isinstance(layer, SPIM):
+            with layer.calibrating():  # a chain has measured its present state already
+                layer.auto_expose(states)
+                before = layer(states)
+            flips = 1 - 2 * torch.nn.functional.one_hot(torch.tensor(self.sites), states.shape[1])
+            costs = layer(states[:, None] * flips) - before[:, None]
+        else:
+            fields = layer.fields()
+            costs = torch.cat(
+                [2 * states[:, [i]] * fields.read([i], states)[0] for i in self.sites], 1
+            )
+        return (
+            float((costs - self.exact).square().mean().sqrt()) / self.temperature,
+            layer.meter,
+            costs.numel(),
+        )
+
+
+class Weighing(Task):
+    """The spread of the error in the energies of `states`, hinges included."""
+
+    result = "a state"
+
+    def __init__(self, model: ConstrainedHamiltonian, states: Tensor, temperature: float) -> None:
+        self.model, self.states, self.temperature = model, states, temperature
+        self.summary = f"the energies of {len(states)} annealed states, at T = {temperature:.3g}"
+
+    def run(self, bench: Settings, readout: str, seed: int) -> tuple[float, Meter, int]:
+        model = self.model
+        meter: Meter
+        if readout == "energy":
+            energy = OpticalEnergy(model, bench, seed)
+            with energy.spim.calibrating():
+                energy(self.states)  # its exposures follow the readings
+            meter, projections = energy.spim, energy.projections(self.states)
+        else:
+            meter = build_readout(readout, model.num_spins, bench, seed).placed(self.states)
+            channel = Channel(meter)
+            channel.expose(self.states)
+            projections = channel(torch.from_numpy(model.rows()), self.states).numpy()
+        objective, violations = model.objective_and_violations(projections)
+        errors = objective + violations @ model.slopes - model(self.states).numpy()
+        return float(errors.std()) / self.temperature, meter, len(self.states)
+
+
+def task_of_problem(problem: Problem, temperature: float | None, seed: int) -> Task:
+    """At the states that the annealer has half way, or at `temperature`."""
+    model = problem.spin_model()
+    population = make_population(model, _STATES, seed)
+    scale = TemperatureScale(population.scale or 1.0)
+    list(scale.survey(population))
+    temperature = temperature or float(scale(_HALF_WAY))
+    hottest = max(temperature, float(scale(0.0)))
+    for part in (TemperatureScale(hottest, temperature), TemperatureScale(temperature)):
+        list(anneal(population, part, _SWEEPS))
+    states = torch.from_numpy(population.spins()).double()
+    if isinstance(model, SparseHamiltonian):
+        return Flipping(model.to_components().hamiltonian, states, temperature)
+    slopes = getattr(population, "slopes", model.slopes)
+    return Weighing(replace(model, slopes=slopes), states, temperature)

@@ -1,0 +1,183 @@
+"""A modulator and a camera of slmsuite as a `Bench`. It has met only their simulated devices."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+from torch import Tensor
+
+from spimtorch.checks import check_count
+from spimtorch.optics.bench import Patterns
+from spimtorch.optics.encoding import Encoding, Tiling
+
+_AVERAGED, _RESPONSE_POINTS, _EXPOSURE_TRIES = 4, 33, 30
+_WELL_EXPOSED = 0.3, 0.85  # of full scale
+
+
+class SlmsuiteBench:
+    """A phase-only SLM with a camera in its focal plane, encoded as the preset `single_slm` is.
+
+    Making it shows about a hundred masks: it finds the carrier's spot, and measures the dark
+    level, the phase response and the reference frame. `align()` does so again.
+
+    Args:
+        slm, camera: slmsuite's. The SLM's own wavefront correction stays in force.
+        macropixels: N, one more for a bias, and some to spare for a signed readout.
+        macropixel, carrier: as `slm2.macropixel` and `encoding.carrier`.
+        longest_exposure_s: a frame that would need longer is cut short and scaled up.
+
+    Attributes:
+        spot: its (row, column) on the camera.
+        dark_level: in counts, at no exposure and for each second: [2, height, width].
+        response: the phases that were commanded, and those that the light got.
+        unit_exposure_s: the time of exposure 1.
+    """
+
+    def __init__(
+        self,
+        slm: Any,
+        camera: Any,
+        macropixels: int,
+        *,
+        macropixel: int | None = None,
+        carrier: Sequence[int] | None = None,
+        detector_pixels: int = 1,
+        frame_rate_hz: float | None = None,
+        longest_exposure_s: float = math.inf,
+    ) -> None:
+        if not hasattr(slm, "set_phase") or not hasattr(camera, "get_image"):
+            raise TypeError("slm and camera must be slmsuite's, which is in the extra [lab]")
+        self.slm, self.camera, self.macropixels = slm, camera, macropixels
+        self.tiling = Tiling.fit(macropixels, slm.shape[::-1], macropixel, Encoding(carrier))
+        if not any(self.tiling.carriers[0]):
+            raise ValueError("the spot is found and calibrated by its carrier, so that cannot be 0")
+        if check_count("detector_pixels", detector_pixels) % 2 == 0:
+            raise ValueError(f"detector_pixels must be odd, got {detector_pixels}")
+        self.reach, self.full_scale = detector_pixels // 2, 2**camera.bitdepth - 1
+        self.frame_rate_hz = frame_rate_hz or 1 / max(slm.settle_time_s, 1 / 60)
+        shortest, longest = getattr(camera, "exposure_bounds_s", None) or (0.0, math.inf)
+        self.exposure_bounds_s = shortest, min(longest, longest_exposure_s)
+        self.align()
+
+    def align(self) -> None:
+        """Find the spot, then measure the dark level, the phase response and the reference."""
+        self.response = np.array([[0, 2 * math.pi]] * 2)
+        ones = torch.ones(1, self.macropixels, dtype=torch.float64)
+        lit, dark = (self.tiling.mask(x * ones, 0 * ones).numpy() for x in (1, 0))
+        seconds = self._find_spot(lit, dark)
+        times = [self._exposed(x) for x in (seconds / 2, 100 * seconds)]
+        levels = [self._region(dark, x, _AVERAGED) for x in times]
+        rate = (levels[1] - levels[0]) / ((times[1] - times[0]) or math.inf)
+        self.dark_level = np.stack([levels[0] - rate * times[0], rate])
+        self._measure_response(seconds)
+        seconds = self._exposed(0.7 * seconds)  # with the response undone, the spot may be brighter
+        reference = self._signal(lit, seconds, _AVERAGED)
+        self.unit_exposure_s = seconds / reference.max()
+        self._reference = torch.from_numpy(reference / reference.max())
+
+    def reference_frame(self) -> Tensor:
+        """As `align` measured it."""
+        return self._reference
+
+    def exposure_seconds(self, patterns: Patterns) -> Tensor:
+        """The time of each component's exposure."""
+        return (patterns.exposures.detach() * self.unit_exposure_s).clamp(*self.exposure_bounds_s)
+
+    @torch.no_grad()
+    def capture(self, patterns: Patterns) -> Tensor:
+        """Show each mask in turn; see `Bench`."""
+        if patterns.spins.shape[1] != self.macropixels:
+            raise ValueError(
+                f"the bench has {self.macropixels} macropixels (a bias takes one), "
+                f"but the patterns have {patterns.spins.shape[1]}"
+            )
+        amplitudes, phases = patterns.slm1().cpu().double(), patterns.slm2().cpu().double()
+        frames = torch.empty(*phases.shape[:2], *self._reference.shape, dtype=torch.float64)
+        for k, wanted in enumerate((patterns.exposures * self.unit_exposure_s).tolist()):
+            seconds = self._exposed(wanted)
+            for b in range(len(phases)):
+                mask = self.tiling.mask(amplitudes[k, None], phases[b, k, None]).numpy()
+                signal = torch.from_numpy(self._signal(mask, seconds))
+                frames[b, k] = (signal * (wanted / seconds)).where(signal < 1, 1).clamp(max=1)
+        return frames
+
+    def _exposed(self, seconds: float) -> float:
+        """The exposure time that the camera really takes."""
+        return float(self.camera.set_exposure(float(np.clip(seconds, *self.exposure_bounds_s))))
+
+    def _image(self, mask: np.ndarray, seconds: float, repeats: int = 1) -> np.ndarray:
+        """Around the mask, a chequerboard of 0 and π throws the light far from the spot."""
+        panel = np.indices(self.slm.shape).sum(0) % 2 * math.pi
+        top, left = (
+            (whole - part) // 2 for whole, part in zip(panel.shape, mask.shape, strict=True)
+        )
+        panel[top : top + mask.shape[0], left : left + mask.shape[1]] = mask
+        self.slm.set_phase(np.interp(panel, self.response[1], self.response[0]), settle=True)
+        self._exposed(seconds)
+        self.camera.flush()  # a camera may hold frames of the mask before
+        return np.mean([self.camera.get_image(averaging=1) for _ in range(repeats)], axis=0)
+
+    def _region(self, mask: np.ndarray, seconds: float, repeats: int = 1) -> np.ndarray:
+        rows, columns = (slice(x - self.reach, x + self.reach + 1) for x in self.spot)
+        return self._image(mask, seconds, repeats)[rows, columns]
+
+    def _signal(self, mask: np.ndarray, seconds: float, repeats: int = 1) -> np.ndarray:
+        """In full scales. A clipped pixel reads 1, whatever the dark level."""
+        counts = self._region(mask, seconds, repeats)
+        light = (counts - self.dark_level[0] - seconds * self.dark_level[1]) / self.full_scale
+        return np.where(counts < self.full_scale, light, 1.0)
+
+    def _find_spot(self, lit: np.ndarray, dark: np.ndarray) -> float:
+        """The pixel that the carrier brightens most, and a time that exposes it well."""
+        seconds = self._exposed(self.camera.get_exposure())
+        for _ in range(_EXPOSURE_TRIES):
+            image = self._image(lit, seconds)
+            gained = (image - self._image(dark, seconds)) / self.full_scale
+            row, column = map(int, np.unravel_index(gained.argmax(), gained.shape))
+            clipped = (
+                image[row, column] >= _WELL_EXPOSED[1] * self.full_scale
+                or np.median(image) > self.full_scale / 2
+            )
+            if not clipped and gained.max() > _WELL_EXPOSED[0]:
+                if min(row, column, len(image) - 1 - row, image.shape[1] - 1 - column) < max(
+                    1, self.reach
+                ):
+                    break
+                self.spot = row, column
+                return seconds
+            seconds = self._exposed(
+                seconds / 5 if clipped else seconds * min(10, 0.6 / max(gained.max(), 1e-9))
+            )
+        raise ValueError(
+            "no spot was found at any exposure: check that the laser is on, and that the camera "
+            "sees the carrier's first order; a coarser carrier brings it nearer to the middle"
+        )
+
+    def _measure_response(self, seconds: float) -> None:
+        """A grating of the two phases 0 and g sends sin²(φ(g) / 2) to the spot; φ is a cubic."""
+        grid = self.tiling.grid
+        halves = (torch.arange(2 * grid.side) % grid.side < grid.side // 2).double()
+        stripes = (
+            self.tiling.spread(halves.expand(grid.rows, grid.columns, -1), 0)
+            .flatten(2)
+            .flatten(0, 1)
+            .numpy()
+        )
+        commanded = np.linspace(0, 2 * math.pi, _RESPONSE_POINTS) * (1 - 1 / self.slm.bitresolution)
+        seen = np.array([self._signal(g * stripes, seconds).sum() for g in commanded])
+        powers = (commanded[:, None] / (2 * math.pi)) ** np.arange(1, 4) * 2 * math.pi
+
+        def misfit(values: np.ndarray) -> np.ndarray:
+            return values[0] * np.sin(powers @ values[1:] / 2) ** 2 - seen / seen.max()
+
+        fits = [least_squares(misfit, [1, depth, 0, 0]) for depth in (0.7, 1.0, 1.5)]
+        reached = powers @ min(fits, key=lambda fit: fit.cost).x[1:]
+        if (np.diff(reached) <= 0).any() or reached[-1] < 1.5 * math.pi:
+            raise ValueError(
+                f"the SLM's phase must rise steadily to about 2π, but reaches {reached.max():.2f} "
+                "rad; check its wavelength setting and the polarisation"
+            )
+        self.response = np.stack([commanded, reached])

@@ -1,0 +1,126 @@
+"""The next design: the lowest new state of a drawn energy, within reach of the best so far."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from spimtorch.models.constrained import ConstrainedHamiltonian
+from spimtorch.models.program import Program
+from spimtorch.problems.binary_program import BinaryProgram, SparseRows
+from spimtorch.problems.designs import DesignSpace
+from spimtorch.search.backtracking import backtrack
+from spimtorch.search.incumbent import Incumbent
+from spimtorch.search.neighbours import neighbours
+from spimtorch.search.tabu import Walker, near_a_change
+
+RANDOM_DESIGNS = 10  # values that the surrogate waits for
+_FIRST_REACH, _WIDENING, _NARROWING = 0.25, 1.5, 0.9
+_LARGEST_CORE, _LEAST_STEPS = 512, 200
+_MOST_EXPANDED = 20  # states whose neighbours are looked through for a new one
+_RANDOM_TRIES, _BACKTRACKING_ROUNDS = 20, 2000
+
+
+def reach(values: Iterable[float], size: int) -> int:
+    """How many bits a proposal may differ in from the best design.
+
+    It grows after each new best value and shrinks after any other, so a model that predicts well
+    is followed far, and one that does not gives way to a local search.
+    """
+    radius, best = _FIRST_REACH * size, np.inf
+    for number, value in enumerate(values):
+        if number >= RANDOM_DESIGNS:
+            radius *= _WIDENING if value < best else _NARROWING
+        radius, best = min(size, max(1, radius)), min(best, value)
+    return round(radius)
+
+
+class Proposer:
+    """Finds feasible designs that are not `taken`, which holds the bytes of their bits."""
+
+    def __init__(
+        self, space: DesignSpace, taken: Collection[bytes], generator: np.random.Generator
+    ) -> None:
+        self.space, self.taken, self.generator = space, taken, generator
+        self.rules = space.rules.program()
+
+    def lowest(
+        self, energy: ConstrainedHamiltonian, centre: np.ndarray, radius: int
+    ) -> np.ndarray | None:
+        """The radius doubles while all within it is taken."""
+        own, rules = Program.of_spins(energy), self.rules
+        while radius < 2 * self.space.size:
+            program = replace(
+                own,
+                rows=csr_array(vstack([rules.rows, csr_array(1.0 - 2 * centre[None])])),
+                limits=np.append(rules.limits, radius - centre.sum(dtype=int)),
+                two_sided=np.append(rules.two_sided, False),
+            )
+            if (found := self._new_near(program, self._walked(program, centre))) is not None:
+                return found
+            radius *= 2
+        return self.random()
+
+    def random(self) -> np.ndarray | None:
+        """The feasible design nearest to random bits; None if no new one can be found."""
+        for _ in range(_RANDOM_TRIES):
+            wish = self.generator.integers(2, size=self.space.size, dtype=np.int8)
+            for group in self.space.groups:
+                wish[group] = np.arange(len(group)) == self.generator.integers(len(group))
+            if self._suits(wish):
+                return wish
+            costs = (1 - 2 * wish) * self.generator.uniform(1, 2, len(wish))
+            program = replace(self.rules, costs=costs)
+            start = wish if self.space.rules.is_feasible(wish) else self._walked(program, wish)
+            if (found := self._new_near(program, start)) is not None:
+                return found
+        return self._by_backtracking()
+
+    def _suits(self, bits: np.ndarray) -> bool:
+        return bits.tobytes() not in self.taken and self.space.rules.is_feasible(bits)
+
+    def _walked(self, program: Program, start: np.ndarray) -> np.ndarray:
+        state, core = start.astype(np.float64), np.arange(program.size)
+        if program.size > _LARGEST_CORE:
+            core = near_a_change(program, state, _LARGEST_CORE, self.generator)
+        walker = Walker(program, program.rows.tocsc(), core, state, None, self.generator)
+        walker.advance(max(_LEAST_STEPS, 2 * len(core)))
+        best = walker.news()
+        return start if best is None else best.astype(np.int8)
+
+    def _new_near(self, program: Program, start: np.ndarray) -> np.ndarray | None:
+        """`start` or its best new neighbour; failing that, one of a neighbour that is taken."""
+        if self._suits(start):
+            return start
+        queue, queued = [start], {start.tobytes()}
+        for state in islice(queue, _MOST_EXPANDED):
+            for neighbour in neighbours(program, state):
+                if self._suits(neighbour):
+                    return neighbour
+                if neighbour.tobytes() not in queued:
+                    queue.append(neighbour)
+                    queued.add(neighbour.tobytes())
+        return None
+
+    def _by_backtracking(self) -> np.ndarray | None:
+        """For constraints that no walk satisfies, and for the last few designs of a small space."""
+        rules, taken = self.rules, [np.frombuffer(key, np.int8) for key in self.taken]
+        bits = np.array(taken, np.float64).reshape(-1, self.space.size)
+        # Each taken design is one more constraint: differ from it in at least one bit.
+        fresh = BinaryProgram(
+            np.zeros(self.space.size),
+            [
+                SparseRows(rules.rows, -np.inf, rules.limits),
+                SparseRows(2 * bits - 1, -np.inf, bits.sum(1) - 1),
+            ],
+        )
+        incumbent = Incumbent(fresh, None)
+        rounds = backtrack(fresh.program(), None, incumbent, int(self.generator.integers(2**63)))
+        for reason in islice(rounds, 0 if incumbent.feasible else _BACKTRACKING_ROUNDS):
+            if reason or incumbent.feasible:
+                break
+        return (
+            incumbent.solution if incumbent.feasible and self._suits(incumbent.solution) else None
+        )

@@ -1,0 +1,103 @@
+"""The posterior over low-rank energies, given the values of some states."""
+
+from itertools import combinations
+
+import numpy as np
+import torch
+
+from spimtorch.kernels.cpu import regression
+from spimtorch.kernels.cpu.simd import LANES
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.constrained import ConstrainedHamiltonian
+
+MOST_COMPONENTS = 8  # the posterior switches off those that the data do not need
+MOST_FULL_RANK_SPINS = 200
+_BURN_IN, _LEAST_BURN_IN, _WORK = 150, 40, 3e9  # sweeps; and parameters × observations × sweeps
+_FENCE = 3.0  # in interquartile ranges
+_AVERAGED_DRAWS = 40
+_NEGLIGIBLE = 0.1  # a component's spread, beside the largest one's
+
+
+class Posterior:
+    """A Markov chain over energies H with H(σ) ≈ value. The variances of the noise, of the fields
+    and of each component are drawn too, which sets the regularisation and the rank.
+
+    Args:
+        bits: [observations, N] of 0 and 1.
+        rank: components at most; N or more gives every pair a coupling of its own.
+    """
+
+    def __init__(
+        self, bits: np.ndarray, values: np.ndarray, rank: int | None, generator: np.random.Generator
+    ) -> None:
+        (self.count, size), self.generator = bits.shape, generator
+        low, high = np.quantile(values, [0.25, 0.75])
+        # A few terrible designs would take up the whole fit, and only good ones matter.
+        values = values.clip(max=high + _FENCE * (high - low)) if high > low else values
+        self.centre, self.scale = float(values.mean()), float(values.std()) or 1.0
+        self.full = rank is not None and rank >= size
+        rank = 0 if self.full else rank or MOST_COMPONENTS
+        padding = (0, -self.count % LANES)
+        features = np.pad(2 * bits.T.astype(np.float32, order="C") - 1, ((0, 0), padding))
+        self.pairs = (
+            np.array(list(combinations(range(size if self.full else 0), 2)), int).reshape(-1, 2).T
+        )
+        features = np.vstack([features, features[self.pairs[0]] * features[self.pairs[1]]])
+        self.chain = regression.Chain(
+            features,
+            np.pad(np.ones(self.count, np.float32), padding),
+            np.pad((values - self.centre) / self.scale, padding).astype(np.float32),
+            np.zeros((rank, features.shape[1]), np.float32),
+            np.zeros(1, np.float32),
+            np.zeros(len(features), np.float32),
+            np.zeros((rank, size), np.float32),
+            np.array([0.5, 0.3 / size, 0.6 / size**2, *[0.3 / size] * rank]),
+        )
+        work = (len(features) + 2 * rank * size) * features.shape[1]
+        self.burn_in = int(max(_LEAST_BURN_IN, min(_BURN_IN, _WORK / work)))
+        regression.sweep(self.chain, self.count, self.burn_in, generator)
+
+    @property
+    def noise(self) -> float:
+        """The rms of what the energy does not explain, in the values' units."""
+        return self.scale * float(np.sqrt(self.chain.variances[0]))
+
+    def draw(self, count: int = 1) -> ConstrainedHamiltonian:
+        """The mean of the next `count` energies."""
+        chain, size = self.chain, self.chain.amplitudes.shape[1]
+        draws = []
+        for _ in range(count):
+            regression.sweep(chain, self.count, max(1, self.burn_in // 30), self.generator)
+            draws.append(
+                [x.astype(np.float64) for x in (chain.constant, chain.slopes, chain.amplitudes)]
+            )
+        constant, slopes = (np.mean([draw[n] for draw in draws], axis=0) for n in (0, 1))
+        amplitudes = np.vstack([draw[2] for draw in draws])
+        weights = np.tile(2.0 * (np.arange(len(chain.amplitudes)) % 2) - 1, count) / count
+        if self.full:
+            couplings = np.zeros((size, size))
+            couplings[tuple(self.pairs)] = -slopes[size:]
+            weights, vectors = np.linalg.eigh(couplings + couplings.T)
+            amplitudes = vectors.T
+        diagonal = weights @ np.square(amplitudes).sum(1) / 2
+        offset = self.centre + self.scale * float(constant[0] + diagonal)
+        none, bias = np.zeros(0), -self.scale * slopes[:size]
+        return ConstrainedHamiltonian(
+            self.scale * weights, amplitudes, bias, offset, np.zeros((0, size)), none, none, none
+        )
+
+    def mean(self) -> MulticomponentHamiltonian:
+        """The posterior mean by its eigenvectors, without those that are negligible."""
+        mean, rank = self.draw(_AVERAGED_DRAWS), len(self.chain.amplitudes)
+        h = MulticomponentHamiltonian(mean.weights, mean.amplitudes).orthogonalised()
+        weights = h.weights.detach()
+        largest = max(float(weights[0].abs()), float(np.linalg.norm(mean.bias)), self.noise)
+        kept = (
+            len(weights)
+            if self.full
+            else int((weights.abs() > _NEGLIGIBLE * largest).sum().clamp(1, rank))
+        )
+        offset = mean.offset - float(weights[kept:].sum()) / 2  # a dropped square has the mean 1
+        return MulticomponentHamiltonian(
+            weights[:kept], h.amplitudes[:kept], torch.from_numpy(mean.bias), offset
+        )
