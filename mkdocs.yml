@@ -40,14 +40,17 @@ nav:
   - Learning:
       - training.md
       - data.md
+      - density.md
       - devices.md
   - Optimisation:
       - solving.md
       - problem-files.md
+      - black-box.md
   - Light:
       - optics.md
       - readouts.md
       - optical-search.md
+      - benches.md
   - Results:
       - paper.md
       - beyond.md

@@ -7,6 +7,8 @@ import pytest
 from tests.helpers import ROOT
 
 SCRIPTS = {
+    "benches": ["advice-models", "advice", "bench-digits", "benches", "capacity", "carrier"],
+    "minimize": ["minimize-pairs", "minimize-speed", "minimize"],
     "fig2_knapsack": ["fig2"],
     "fig3_classification": ["fig3"],
     "fig4_sampling": ["fig5"],

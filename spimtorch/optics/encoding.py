@@ -48,9 +48,13 @@ class Encoding(Device):
         super().__init__()
         if carrier is not None and (not isinstance(carrier, Sequence) or len(carrier) != 2):
             raise ValueError(f"carrier must be [x, y] in whole cycles, got {carrier!r}")
-        self.carrier = carrier and (
-            check_count("carrier", carrier[0], -8),
-            check_count("carrier", carrier[1], -8),
+        self.carrier = (
+            None
+            if carrier is None
+            else (
+                check_count("carrier", carrier[0], -8),
+                check_count("carrier", carrier[1], -8),
+            )
         )
         self.regions = None if regions is None else check_count("regions", regions)
         self.set_value("wavelengths_nm", wavelengths_nm, shape=(2,), positive=True, optional=True)

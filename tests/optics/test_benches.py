@@ -40,6 +40,7 @@ FAULTY = {
     "slm2": {
         "macropixel": 8,
         "bits": 6,
+        "range_rad": 6.4,
         "depth_error": 0.05,
         "unmodulated": 0.04,
         "fill_factor": 0.9,
@@ -117,9 +118,7 @@ def fft_frames(bench, patterns, wavelengths, padded=1024):
     phase = np.pi * ((signed < 0) | idle) + (-1) ** (x + y) * np.arccos(0.98 * np.abs(signed))
     phase = (phase + 2 * np.pi * (a * x + b * y) / side + 1e-9) % (2 * np.pi)
     depth = 1.05 * 532 / np.array([*wavelengths, *[532] * 9])[region]
-    field = light * (
-        0.96 * np.exp(1j * depth * np.round(phase / (2 * np.pi) * 63) / 63 * 2 * np.pi) + 0.04
-    )
+    field = light * (0.96 * np.exp(1j * depth * np.round(phase / 6.4 * 63) / 63 * 6.4) + 0.04)
     frames = []
     for k, (a, b) in enumerate(tiling.carriers[:count]):
         lit = region < tiling.regions if len(set(wavelengths)) == 1 else region == k

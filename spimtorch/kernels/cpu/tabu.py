@@ -78,7 +78,7 @@ def _best_move(walk: Walk, without: np.ndarray, lanes: np.ndarray) -> tuple[int,
                 penalty = penalty + walk.slopes[c] * where(over > 0, over, 0)
             if any_lane((penalty == 0) & (change < needed)):
                 store(lanes, 0, where(penalty == 0, change, NEVER))
-                lane = np.argmin(lanes[0])
+                lane = int(np.argmin(lanes[0]))
                 needed = lanes[0, lane]
                 _keep(walk, p, start + lane, needed)
             cost = where(load_from(walk.free_from, start) > step, NEVER, change + penalty)
