@@ -16,7 +16,7 @@ from experiments import black_boxes
 from experiments.common import Experiment, fastest, figure, machine, run_parts, table, threads
 from spimtorch.files import write_json
 
-EVALUATIONS, SEEDS, GP_SEEDS = 200, 10, 2
+EVALUATIONS, SEEDS, GP_SEEDS = 200, 10, 1
 Measure = Callable[[np.ndarray], float]
 
 
@@ -130,11 +130,7 @@ def comparison(experiment: Experiment) -> None:
         differences.append([name, *(with_error(x - own[: len(x)], "+") for x in others)])
         for key, (label, _) in METHODS.items():
             values = results[key][name]
-            mean, error, steps = (
-                values.mean(0),
-                values.std(0, ddof=1) / math.sqrt(len(values)),
-                1 + np.arange(values.shape[1]),
-            )
+            mean, error, steps = values.mean(0), error_of(values), 1 + np.arange(values.shape[1])
             axes.plot(steps[9:], mean[9:], label=label.strip("`"))
             axes.fill_between(steps[9:], (mean - error)[9:], (mean + error)[9:], alpha=0.15)
         axes.set(title=name, xlabel="evaluations", ylabel="best value")
@@ -146,8 +142,13 @@ def comparison(experiment: Experiment) -> None:
     experiment.save("minimize", canvas)
 
 
+def error_of(values: np.ndarray) -> np.ndarray:
+    """The standard error over the seeds; 0 for one."""
+    return values.std(0) / math.sqrt(max(1, len(values) - 1))
+
+
 def with_error(values: np.ndarray, sign: str = "") -> str:
-    return f"{values.mean():{sign}.2f} ± {values.std(ddof=1) / math.sqrt(len(values)):.2f}"
+    return f"{values.mean():{sign}.2f}" + f" ± {error_of(values):.2f}" * (len(values) > 1)
 
 
 def speed(experiment: Experiment) -> None:

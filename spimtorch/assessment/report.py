@@ -73,13 +73,16 @@ class Assessment:
     def figure(self) -> Figure:
         """The losses as bars."""
         names = list(next(iter(self.readouts.values())).losses)
-        figure = Figure((7, 1.4 + 0.42 * len(names)), layout="constrained")
+        figure = Figure((7, 1.4 + 0.46 * len(names)), layout="constrained")
         axes, height = figure.subplots(), 0.8 / len(self.readouts)
         for number, (readout, found) in enumerate(self.readouts.items()):
             places = np.arange(len(names)) - 0.4 + (number + 0.5) * height
-            axes.barh(places, np.clip(list(found.losses.values()), 0, None), height, label=readout)
+            losses = np.nan_to_num(list(found.losses.values()), posinf=1e9).clip(min=0)
+            bars = axes.barh(places, losses, height, label=readout)
+            axes.bar_label(bars, fmt="%.2f", fontsize=7, padding=2)
         axes.axvline(self.task.tolerated, color="black", linestyle=":", label="tolerated")
         axes.set_xscale("symlog", linthresh=self.task.tolerated)
+        axes.set_xlim(0, 3 * axes.get_xlim()[1])
         axes.set_yticks(range(len(names)), names)
         axes.set(xlabel=self.task.loss, title="What each imperfection costs alone")
         axes.invert_yaxis()

@@ -73,6 +73,7 @@ class Search:
     def run(self) -> Trial:
         """The winner."""
         wanted = self.choices.hidden
+        self.task.warm_up()
         best = self._tuned(self._climbed(self._visible_designs()))
         if wanted != 0 and (self.choices.rank != 1 or wanted):
             best = self._with_hidden_spins(best)

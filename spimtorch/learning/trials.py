@@ -102,6 +102,11 @@ class Task:
         rank, seconds = machine.hamiltonian().rank, time.monotonic() - began
         return Trial(design, penalty, before + done, rank, fit, score, seconds, machine)
 
+    def warm_up(self) -> None:
+        """Compile the kernels on a toy task, so that no time limit pays for it."""
+        rows = torch.tensor([[1, -1], [-1, 1], [1, 1]], dtype=torch.int8)
+        Task(rows, rows, Layout((2,)), device=self.device).run(Design(1, 1), 0, 2, None, math.inf)
+
     def on_all_rows(self) -> "Task":
         """The task with the validation rows added to those of training."""
         return replace(self, train=torch.cat([self.train, self.validation]))

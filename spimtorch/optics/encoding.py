@@ -142,27 +142,17 @@ class Tiling:
         row, column = divmod(region, self.across)
         return slice(row * height, (row + 1) * height), slice(column * width, (column + 1) * width)
 
-    def idle(self, like: Tensor) -> Tensor:
-        """The phases [rows · columns] of macropixels that are not in use. They alternate, so that
-        the stray light of a wrong depth does not add up."""
-        rows, columns = torch.arange(self.grid.rows), torch.arange(self.grid.columns)
-        return ((rows[:, None] + columns) % 2).flatten().to(like) * math.pi
-
-    def filled(self, amplitudes: Tensor, phases: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """Amplitudes [K, N] and phases [..., K, N] with idle components added, up to `count`."""
-        lacking, size = count - len(amplitudes), self.grid.size
-        idle = self.idle(phases)[:size].expand(*phases.shape[:-2], lacking, size)
-        return functional.pad(amplitudes, (0, 0, 0, lacking)), torch.cat([phases, idle], dim=-2)
-
-    def levels(self, amplitudes: Tensor, phases: Tensor) -> Tensor:
+    def levels(self, amplitudes: Tensor, phases: Tensor, in_use: Tensor | float = 1.0) -> Tensor:
         """The phases in [0, 2π) that the pixels of a macropixel can have, [..., rows, columns,
-        2 · side], from amplitudes and phases [..., N]. Spare macropixels have amplitude 0."""
+        2 · side], from amplitudes and phases [..., N].
+
+        Spare macropixels get no carrier, whose stray orders would add up at other spots. Nor do
+        those for which `in_use` is 0.
+        """
         turn = self.grid.arrange(LARGEST_AMPLITUDE * amplitudes).arccos()
-        spare = self.idle(phases)
-        spare[: self.grid.size] = 0
-        centres = self.grid.arrange(phases) + spare.view(self.grid.rows, -1)
-        both = centres[..., None] + torch.stack([turn, -turn], dim=-1)
-        ramp = torch.arange(self.grid.side).to(both) * (2 * math.pi / self.grid.side)
+        both = self.grid.arrange(phases)[..., None] + torch.stack([turn, -turn], dim=-1)
+        carried = self.grid.arrange(in_use * torch.ones_like(amplitudes))[..., None, None]
+        ramp = carried * torch.arange(self.grid.side).to(both) * (2 * math.pi / self.grid.side)
         # Phases meant to be 0 must not fall on either side of the wrap by rounding.
         return ((both[..., None] + ramp + 1e-4) % (2 * math.pi)).flatten(-2) - 1e-4
 
@@ -177,7 +167,9 @@ class Tiling:
         """The aperture's phases [height, width] for components [up to `regions`, N]."""
         aperture = self.aperture
         mask = amplitudes.new_zeros(aperture.rows * aperture.side, aperture.columns * aperture.side)
-        levels = self.levels(*self.filled(amplitudes, phases, self.regions))
+        parts = amplitudes, phases, torch.ones_like(amplitudes)
+        idle = 0, 0, 0, self.regions - len(amplitudes)
+        levels = self.levels(*(functional.pad(x, idle) for x in parts))
         for region, own in enumerate(levels):
             mask[self.window(region)] = self.spread(own, region).flatten(2).flatten(0, 1)
         return mask

@@ -166,8 +166,8 @@ class PhaseOnlyEmulator(Emulator):
         passed = self.slm2.unmodulated
         if amplitude is not None:
             ones = passed.new_ones(self.grid.size)
-            phases = 0 * ones if amplitude else self.tiling.idle(ones)[: self.grid.size]
-            levels = self._transmission(self.tiling.levels(amplitude * ones, phases), region)
+            wanted = self.tiling.levels(amplitude * ones, 0 * ones, in_use=float(amplitude > 0))
+            levels = self._transmission(wanted, region)
             passed = passed + self.tiling.spread(levels, region).flatten(2).flatten(0, 1)
         return propagator(passed * light[self.tiling.window(region)]).flatten()[places]
 
@@ -192,7 +192,7 @@ class PhaseOnlyEmulator(Emulator):
                 for members in sets
             ]
         given = patterns.amplitudes, patterns.phases.expand(-1, count, -1)
-        signed, phases = self.tiling.filled(*given, count + idle[-1])
+        signed, phases = (functional.pad(x, idle) for x in given)
         dark = functional.pad(signed.new_zeros(count, 1), idle, value=1.0)
         power, integrate = states.new_zeros(()), self._to_detectors(0, spots)[0].power
         for members, background in zip(sets, detector.backgrounds[used], strict=True):
@@ -210,11 +210,8 @@ class PhaseOnlyEmulator(Emulator):
                     constant, linear = constant.sum(0, keepdim=True), linear.sum(0, keepdim=True)
                 matrix = torch.view_as_real(linear.permute(2, 0, 1, 3).contiguous())
                 fields = torch.view_as_complex(torch.tensordot(states, matrix, dims=1)) + constant
-                focal = (
-                    focal
-                    + fields[:, 0]
-                    + (0 if flicker is None else flicker[..., None] * fields[:, 1])
-                )
+                jittered = 0 if flicker is None else flicker[..., None] * fields[:, 1]
+                focal = focal + fields[:, 0] + jittered
             power = power + integrate(focal.unflatten(-1, background.shape))
         return power.flatten(1, 2)[:, :count]
 
@@ -230,16 +227,12 @@ class PhaseOnlyEmulator(Emulator):
         """A region's field at the spots is constant + σ·linear: [2, exposures, points] and
         [2, exposures, N, points], apart for the effective spins +1 and -1."""
         grid, (propagator, places) = self.grid, self._to_detectors(region, spots)
-        light = (
-            light[self.tiling.window(region)]
-            .unflatten(1, (-1, grid.side))
-            .unflatten(0, (-1, grid.side))
-        )
+        light = light[self.tiling.window(region)].reshape(grid.rows, grid.side, -1, grid.side)
         along_x, along_y = (
             x.unflatten(0, (-1, grid.side)) for x in (propagator.along_x, propagator.along_y)
         )
         signs = 1 - 2 * (signed < 0).to(signed.dtype)
-        levels = self._transmission(self.tiling.levels(signed * signs, phases), region)
+        levels = self._transmission(self.tiling.levels(signed * signs, phases, 1 - dark), region)
         parts = []
         for chunk in levels.split(max(1, CHUNK_ELEMENTS // (2 * light.numel())), dim=1):
             across = torch.einsum(
@@ -306,9 +299,8 @@ class PhaseOnlyEmulator(Emulator):
                         (self._to_spots(n, [spot], *size)[0], self.tiling.window(n))
                         for n in members
                     ]
-                    power = power + paths[0][0].power(
-                        sum(path(fields[:, *at]) for path, at in paths)
-                    )
+                    focal: Any = sum(path(fields[:, *at]) for path, at in paths)
+                    power = power + paths[0][0].power(focal)
                 windows.append(power)
             images.append(torch.stack(windows, dim=1).flatten(0, 1)[:count])
         return torch.stack(images)

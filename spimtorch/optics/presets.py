@@ -70,8 +70,9 @@ def _read(name: str) -> Mapping[str, Any]:
     presets = {Path(file.name).stem: file for file in folder.iterdir()}
     source = presets.get(name, Path(name))
     if not source.is_file():
+        known = sorted(presets, key=lambda preset: (len(preset), preset))
         raise ValueError(
-            f"unknown optics {name!r}: name a preset ({', '.join(sorted(presets))}) or a YAML file"
+            f"unknown optics {name!r}: name a preset ({', '.join(known)}) or a YAML file"
         )
     try:
         settings = yaml.safe_load(source.read_bytes())

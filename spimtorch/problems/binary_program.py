@@ -93,7 +93,7 @@ class BinaryProgram(Problem):
         terms = [(places[name], places[name], x) for name, x in model.objective.iter_linear()]
         terms += [(places[a], places[b], x) for a, b, x in model.objective.iter_quadratic()]
         rows = SparseRows(matrix, *np.array(bounds).reshape(-1, 2).T)
-        return cls(as_entries(terms), rows, model.objective.offset, names=names)
+        return cls(as_entries(terms), [rows], model.objective.offset, names=names)
 
     def objective(self, solution: Any) -> Number:
         return self.terms.objective(solution)

@@ -96,7 +96,7 @@ class MeasuredBifurcation(BifurcationPopulation, MeasuredPopulation):
         like = torch.empty(0, dtype=torch.float64)
         super().__init__(model, chains, seed, like, self._measured)
         self.meter, self.temperatures, self.sweeps_a_round = readout, PUMP_SCALE, 1
-        self.model = model
+        self.model, self.readout = model, readout
         if isinstance(model, SparseHamiltonian):
             self.products = self.size
             self.fields = LocalFields(readout, coupling_rows(model)[0], like.new_zeros(self.size))
@@ -119,7 +119,7 @@ class MeasuredBifurcation(BifurcationPopulation, MeasuredPopulation):
                 / self.unit
             )
         weighted = torch.from_numpy(self.model.weights[:, None] / self.unit) * self.rows
-        projections = self.meter.read(self.rows, spins.T, self.gauge)
+        projections = self.readout.read(self.rows, spins.T, self.gauge)
         return weighted.T @ projections.T - (weighted * self.rows).sum(0)[:, None] * spins
 
 

@@ -23,7 +23,7 @@ Rounds = Iterator[str | None]
 _SMALL = 18  # variables, whose states the annealer soon exhausts
 _PROVABLE = 40  # variables, for which backtracking may finish
 _MOST_ANNEALED_ROWS = 64
-_MOST_EVOLVED_ENTRIES = 2_000_000  # beyond them, there is time for one anneal at most
+_EVOLVING_SECONDS = 5e-6  # an entry; with less, there is time for one plain anneal at most
 _OPENING_SWEEPS = 300
 _SPLITS_WITHOUT_A_CLOCK = 3
 
@@ -99,7 +99,7 @@ class Planner:
             yield reason
 
     def _explicit(self, model: SparseHamiltonian) -> Rounds:
-        if len(model.couplings) + model.num_spins > _MOST_EVOLVED_ENTRIES:
+        if self.seconds < _EVOLVING_SECONDS * (len(model.couplings) + 10 * model.num_spins):
             yield from self.annealing(model, self.seconds, math.inf)
         elif (components := model.as_low_rank()) is not None:
             low_rank = ConstrainedHamiltonian.unconstrained(components)

@@ -121,6 +121,8 @@ def solve(
         raise ValueError(
             "the method tabu runs on the CPU for a time_limit, without optics or sweeps"
         )
+    if str(device) != "cpu":
+        check_device(device)
     if optics is None:
         return _Computer(incumbent, limits, seed, chains, device, start).solve(method)
     too_few = ValueError(f"{frames} frames are too few to calibrate the bench and sweep once")
@@ -218,11 +220,8 @@ class _Computer:
     ) -> Rounds:
         """Rounds up to a time on the clock or a number of sweeps. However they end, the best
         state is offered."""
-        incumbent, credit, population = (
-            self.incumbent,
-            _CREDITS[method],
-            self._chains(model, method),
-        )
+        incumbent, credit = self.incumbent, _CREDITS[method]
+        population = self._chains(model, method)
         with incumbent.off_the_clock():
             population.advance(np.zeros(population.chains), 0)
         enough = _VISITS * 2.0 ** min(population.size, 200) / (population.chains * population.size)
@@ -231,10 +230,8 @@ class _Computer:
             "exhausted": max(enough, 10 * _FIRST_SWEEPS),
         }
         deadline, next_check = incumbent.started + min(until, self.limits.seconds), 0.0
-        rounds, reason = (
-            _rounds(population, method, deadline, min(sweeps.values()), self.start),
-            None,
-        )
+        rounds = _rounds(population, method, deadline, min(sweeps.values()), self.start)
+        reason = None
         try:
             while not reason:
                 if next(rounds):
@@ -243,7 +240,8 @@ class _Computer:
                     incumbent.update(population, credit)
                     next_check = now + (time.perf_counter() - now) / _CHECKING_SHARE
                 spent = (name for name, limit in sweeps.items() if population.step >= limit)
-                if not (reason := "time_limit" if now >= deadline else next(spent, None)):
+                late = time.perf_counter() >= deadline
+                if not (reason := "time_limit" if late else next(spent, None)):
                     yield None
             quench(population)
             incumbent.offer_all(population.spins(), credit)

@@ -110,7 +110,9 @@ def plot_ranks(axes: Any, records: Sequence[dict[str, Any]]) -> None:
         for record in (x for x in records if bool(x["design"]["hidden"]) == hidden):
             rank = record["rank"]
             best[rank] = max(record["log_likelihood"], best.get(rank, -math.inf))
-        axes.semilogx(sorted(best), [best[rank] for rank in sorted(best)], style, label=name)
+        axes.plot(sorted(best), [best[rank] for rank in sorted(best)], style, label=name)
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
 
 
 def _task(config: Config, data: SpinData) -> Task:

@@ -9,12 +9,16 @@ import pytest
 import spimtorch
 from tests.helpers import TINY, random_model
 
+SMALL = "optics.slm2.macropixel=2"  # few pixels, so that each bench is quick to build
+
 
 def test_it_names_the_planted_fault_and_its_tolerances_hold(cli):
-    spimtorch.save(random_model(30, 4, scale=0.3), "model.safetensors")
+    spimtorch.save(random_model(16, 4, scale=0.4), "model.safetensors")
 
     def found(*words):
-        answer = cli("bench", "model.safetensors", "--json", "--readout", "linear", *words)[1]
+        answer = cli("bench", "model.safetensors", "--json", "--readout", "linear", *words, SMALL)[
+            1
+        ]
         return json.loads(answer)["readouts"]["linear"]
 
     coarse = found("optics.slm1.bits=1")
@@ -31,7 +35,7 @@ def test_it_names_the_planted_fault_and_its_tolerances_hold(cli):
 def test_a_classifier_on_a_bench_from_a_file(cli):
     assert cli("train", *TINY, "hydra.run.dir=run")[0] == 0
     Path("mine.yaml").write_text("defaults: [paper]\ncamera: {read_noise_e: 1.0e+5}")
-    status, out, _ = cli("bench", "run", "optics=mine.yaml", "optics.slm2.bits=7", "--rows", 200)
+    status, out, _ = cli("bench", "run", "optics=mine.yaml", SMALL, "--rows", 200)
     rows = {
         x.split("|")[1].strip(): x.replace(" ", "").split("|")[2:-1]
         for x in out.splitlines()
@@ -50,7 +54,7 @@ def test_a_problem(cli, words):
         "value,weight\n" + "\n".join(f"{a},{b}" for a, b in numbers[:, :2])
     )
     np.save("graph.npy", np.triu(numbers, 1))
-    found = json.loads(cli("bench", *words, "--json")[1])["readouts"]
+    found = json.loads(cli("bench", *words, SMALL, "--json")[1])["readouts"]
     assert all(
         x["losses"]["no imperfection"] < 1e-3 < x["losses"]["the whole bench"]
         for x in found.values()

@@ -40,7 +40,7 @@ for words in [["--version"], ["--help"], *([name, "--help"] for name in COMMANDS
         assert end.code == 0
 """
     words = python("-c", f"import sys\n{code}\nprint(*sys.modules)").split()
-    assert words.count("examples:") == 8 and spimtorch.__version__ in words
+    assert words.count("examples:") == 10 and spimtorch.__version__ in words
     assert "torch" not in words
 
 

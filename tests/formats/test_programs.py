@@ -114,4 +114,6 @@ def test_a_portfolio_from_prices_or_returns_in_either_order(cli):
         )
     assert "--format prices" in cli("solve", "prices", *words)[2]
     assert "are these prices" in cli("solve", "prices", "--format", "returns", *words)[2]
+    Path("summed").write_text(Path("returns").read_text() + "\nTotal,1,1,1,1,1,1")
+    assert "line 30: 'Total' is not a time" in cli("solve", "summed", *words)[2]
     assert "1 factors" in cli("solve", "returns", "--assets", 2)[2]

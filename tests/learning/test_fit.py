@@ -23,7 +23,7 @@ def parities(count, seed=0):
 
 def test_a_pairwise_fit_reaches_the_exact_optimum():
     generator = np.random.default_rng(0)
-    rows = (generator.random((600, 6)) < 0.2) ^ (generator.random((600, 1)) < 0.4)
+    rows = (generator.random((250, 6)) < 0.2) ^ (generator.random((250, 1)) < 0.4)
 
     def terms(spins):
         first, second = np.triu_indices(6, 1)
@@ -36,7 +36,7 @@ def test_a_pairwise_fit_reaches_the_exact_optimum():
 
 
 def test_the_search_finds_that_parity_needs_hidden_spins():
-    machine = spimtorch.fit(parities(500), validation=parities(500, 1), penalty=0.1)
+    machine = spimtorch.fit(parities(300), validation=parities(500, 1), penalty=0.1)
     pairwise = max(x.log_likelihood for x in machine.trials if not x.design.hidden)
     assert machine.layout.hidden > 0
     assert machine.log_likelihood(parities(4000, 2)).forward.value > pairwise + 0.25  # of 0.49

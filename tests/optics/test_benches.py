@@ -114,9 +114,8 @@ def fft_frames(bench, patterns, wavelengths, padded=1024):
     values[:count, : bench.grid.size] = bench._shown(patterns).amplitudes * patterns.spins[0]
     a, b = np.array([*tiling.carriers, *[(0, 0)] * 9])[region].transpose(2, 0, 1)
     signed = values[region, spin]
-    idle = (signed == 0) & ((y % height // side + x % width // side) % 2 == 1)
-    phase = np.pi * ((signed < 0) | idle) + (-1) ** (x + y) * np.arccos(0.98 * np.abs(signed))
-    phase = (phase + 2 * np.pi * (a * x + b * y) / side + 1e-9) % (2 * np.pi)
+    phase = np.pi * (signed < 0) + (-1) ** (x + y) * np.arccos(0.98 * np.abs(signed))
+    phase = (phase + 2 * np.pi * (signed != 0) * (a * x + b * y) / side + 1e-9) % (2 * np.pi)
     depth = 1.05 * 532 / np.array([*wavelengths, *[532] * 9])[region]
     field = light * (0.96 * np.exp(1j * depth * np.round(phase / 6.4 * 63) / 63 * 6.4) + 0.04)
     frames = []

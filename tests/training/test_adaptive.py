@@ -143,6 +143,7 @@ def test_a_search_resumes_without_repeating_a_trial(cli, monkeypatch):
         return run(*arguments)
 
     monkeypatch.setattr(Task, "run", counted)
+    monkeypatch.setattr(Task, "warm_up", lambda task: None)
     assert cli(*words, "hydra.run.dir=parts")[0] == 130
     assert cli("train", "resume=parts")[0] == 0
     whole, parts = ([x["score"] for x in history(name)] for name in ("whole", "parts"))

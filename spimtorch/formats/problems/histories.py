@@ -32,6 +32,7 @@ def read_history(lines: Lines, format: str | None, options: Options) -> tuple[st
     dated = _holds_times(table, columns[0])
     backwards = dated and _runs_backwards(table.texts(columns[0]))
     if dated:
+        _check_times(table, columns[0])
         notes.append(f"column {table.title(columns.pop(0))} is the time, and no asset")
     if not columns:
         raise ValueError("there is no column besides the time")
@@ -57,6 +58,14 @@ def _holds_times(table: Table, column: int) -> bool:
     stamps = whole and (is_counting(cells) or all(len(x) in (6, 8) for x in cells))
     titled = bool(_TIME.fullmatch(name)) and (len(name) > 1 or whole)  # T is also a share's ticker
     return unnamed or titled or (stamps and not name) or not any(map(looks_numeric, cells))
+
+
+def _check_times(table: Table, column: int) -> None:
+    """A row of totals or of means would pass for one more period."""
+    stamped = [any(map(str.isdigit, cell)) for cell in table.texts(column)]
+    if len(stamped) > sum(stamped) > len(stamped) / 2:
+        row = stamped.index(False)
+        raise ValueError(f"line {table.lines[row]}: {table.cell(row, column)!r} is not a time")
 
 
 def _runs_backwards(cells: list[str]) -> bool:

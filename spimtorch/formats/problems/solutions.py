@@ -6,6 +6,7 @@ from typing import Any
 
 from spimtorch.files import PathLike
 from spimtorch.formats.output import as_cell
+from spimtorch.formats.samples import as_number
 from spimtorch.formats.source import open_source
 from spimtorch.formats.table import read_table
 from spimtorch.problems import Ising, Knapsack, Partition, Problem
@@ -40,11 +41,11 @@ def read_solution(path: PathLike, problem: Problem) -> list[int]:
         for line, name, value in zip(
             table.lines.tolist(), table.texts(0), table.texts(1), strict=True
         ):
-            if name in given or value not in ("0", "1"):
+            if name in given or as_number(value) not in (0, 1):
                 raise ValueError(
                     f"line {line}: {name!r} must stand once, with 0 or 1, not {value!r}"
                 )
-            given[name] = int(value)
+            given[name] = int(as_number(value))
         names = [
             str(x).strip() if str(x).strip() in given else str(as_cell(x)).strip()
             for x in _names(problem)
