@@ -67,9 +67,10 @@ def anneal(
     scale: TemperatureScale,
     sweeps: float,
     elapsed_share: Callable[[], float] = lambda: 0.0,
+    fewest_rounds: int = _FEWEST_ROUNDS,
 ) -> Iterator[None]:
     """Cool over `sweeps` sweeps or until `elapsed_share()` reaches 1, whichever is first."""
-    stride = int(max(1, min(population.sweeps_a_round, sweeps / _FEWEST_ROUNDS)))
+    stride = int(max(1, min(population.sweeps_a_round, sweeps / fewest_rounds)))
     done = 0
     while (progress := max(done / sweeps, elapsed_share())) < 1:
         count = math.ceil(min(stride, sweeps - done))

@@ -1,8 +1,8 @@
 """Backtracking on a program's constraints: for a first solution, a proof, or a block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, vstack
 from spimtorch.kernels.cpu import backtracking
 from spimtorch.kernels.cpu.jit import run_in_threads
 from spimtorch.models.program import Program
+from spimtorch.problems.binary_program import BinaryProgram, SparseRows
 from spimtorch.search.incumbent import Incumbent
 from spimtorch.search.relaxation import Relaxation
 
@@ -71,6 +72,26 @@ def backtrack(
             for wanderer in wanderers:
                 incumbent.offer(wanderer.best, "backtracking")
         yield None
+
+
+def unseen_solution(
+    program: Program, seen: Iterable[bytes], seed: int, rounds: int
+) -> np.ndarray | None:
+    """Any feasible state but those whose int8 bytes are `seen`; None if `rounds` find none."""
+    bits = np.frombuffer(b"".join(seen), np.int8).reshape(-1, program.size).astype(np.float64)
+    # Each of them is one more constraint: differ from it in at least one bit.
+    rows = [
+        SparseRows(program.rows, -np.inf, program.limits),
+        SparseRows(2 * bits - 1, -np.inf, bits.sum(1) - 1),
+    ]
+    fresh = BinaryProgram(np.zeros(program.size), rows)
+    incumbent = Incumbent(fresh, None)
+    for reason in islice(
+        backtrack(fresh.program(), None, incumbent, seed), rounds * (not incumbent.feasible)
+    ):
+        if reason or incumbent.feasible:
+            break
+    return incumbent.solution if incumbent.feasible else None
 
 
 def _strategy(

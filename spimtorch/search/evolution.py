@@ -1,149 +1,158 @@
-"""Explicit couplings: anneals in which good chains replace bad ones, and swap their best parts."""
+"""Explicit couplings: an archive of unlike good states, which are crossed and annealed again."""
 
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import count
 
 import numpy as np
 
-from spimtorch.kernels.cpu.clusters import recombine
+from spimtorch.kernels.cpu.clusters import count_overlaps, recombine
 from spimtorch.kernels.cpu.tiles import over_tiles
 from spimtorch.models.couplings import SparseHamiltonian
 from spimtorch.search.annealing import TemperatureScale, anneal, quench
 from spimtorch.search.elimination import eliminate
 from spimtorch.search.incumbent import Incumbent
-from spimtorch.search.on_cpu import SparsePopulation, WholePopulation
+from spimtorch.search.on_cpu import SparsePopulation
 from spimtorch.search.population import Population
 from spimtorch.search.selection import default_chains
+from spimtorch.search.whole import WholePopulation
 
-_FIRST_SWEEPS, _GROWTH = 1000, 4  # of the successive generations
-_RESAMPLINGS, _REHEATINGS, _PARTNERS = 20, 8, 3
-_REHEATED_TO = 0.25, 0.55  # as progress along the scale
-_SWEEPS_A_RESAMPLING, _SWEEPS_A_REHEATING = 200, 500  # at least, or the copying takes longer
+_FRESH_ANNEALS = (0.006, 0.015), (0.03, 0.075), (0.15, 0.375)  # from and until, in time limits
+_FIRST_SWEEPS, _GROWTH = 1000, 0.02  # a generation adds this share of all the sweeps so far
+_ROUNDS, _RESAMPLINGS = 20, 8  # of an anneal
+_REHEATED_TO, _WARMED_TO = (0.15, 0.4), (0.45, 0.65)  # as progress along the scale
+_WARM_SWEEPS = 400
+_KEPT = 64
+_ALIKE, _RELATED = 0.85, 0.2  # overlaps: to keep only the better state, and to cross two
 
 
 def evolve(
     model: SparseHamiltonian, incumbent: Incumbent, chains: int | None, seed: int, seconds: float
 ) -> Iterator[None]:
-    """Ever longer generations until `seconds` on the incumbent's clock; the last takes the rest.
-
-    Half of a generation is one anneal. In the other half the states are heated a little, cooled,
-    and recombined with their earlier selves and each other, several times over.
-    """
+    """Breed until `seconds` on the incumbent's clock, with ever slower fresh anneals between."""
     breeder = _Breeder(model, incumbent, chains, seed)
-    yield from breeder.survey()
-    spent = 0.0
-    for index in count():
-        began, sweeps = incumbent.seconds, float(_FIRST_SWEEPS * _GROWTH ** min(index, 30))
-        if (left := seconds - began) <= 0:
-            return
-        if (1 + _GROWTH / 2) * _GROWTH * spent > left:
-            sweeps = math.inf
-        yield from breeder.generation(
-            sweeps, partial(_part_of, lambda: incumbent.seconds, began, left)
-        )
-        spent = incumbent.seconds - began
+    yield from breeder.scale.survey(breeder.surveyed)
+    yield from breeder.start_afresh(_FIRST_SWEEPS, 0.9 * seconds)
+    for start, end in _FRESH_ANNEALS:
+        if incumbent.seconds < start * seconds:
+            while incumbent.seconds < start * seconds:
+                yield from breeder.breed(seconds)
+            yield from breeder.start_afresh(math.inf, end * seconds)
+    while incumbent.seconds < seconds:
+        yield from breeder.breed(seconds)
 
 
 class _Breeder:
+    """`states` and `energies` are the archive, best first."""
+
     def __init__(
         self, model: SparseHamiltonian, incumbent: Incumbent, chains: int | None, seed: int
     ) -> None:
         self.reduction, self.incumbent = eliminate(model), incumbent
         model, self.generator = self.reduction.model, np.random.default_rng([seed, 5])
-        chains, unit = chains or default_chains(model.num_spins), WholePopulation.unit_of(model)
+        usual, unit = default_chains(model.num_spins), WholePopulation.unit_of(model)
         self.arrays = model.starts, model.neighbours, model.couplings, model.bias
-        self.surveyed = SparsePopulation(model, chains, seed)
-        self.population = (
-            self.surveyed if unit is None else WholePopulation(model, unit, chains, seed)
-        )
+        self.mirrored = not model.bias.any()
+        self.surveyed = SparsePopulation(model, chains or usual, seed)
+        self.population: Population = self.surveyed
+        if unit is not None:
+            self.population = WholePopulation(model, unit, chains or 2 * usual, seed)
         self.scale, self.lowest = TemperatureScale(self.surveyed.scale or 1.0), math.inf
+        spins = 2 * incumbent.solution[self.reduction.kept].astype(np.int8) - 1
+        self.states = spins[None]
+        self.energies = np.array([-(spins * (model.matrix() @ spins / 2 + model.bias)).sum()])
         with incumbent.off_the_clock():
             for population in (self.surveyed, self.population):
-                population.advance(np.zeros(chains), 0)
-            states = self.population.spins()
-            self._recombined(states, states, np.zeros((chains, 0), np.int64))
+                population.advance(np.zeros(population.chains), 0)
+            self._recombined(self.states, np.zeros((1, 0), np.int64))
+            self._overlaps(self.states, self.states)
 
-    def survey(self) -> Iterator[None]:
-        return self.scale.survey(self.surveyed)
-
-    def generation(self, sweeps: float, elapsed: Callable[[], float]) -> Iterator[None]:
-        """`elapsed` is the share of the generation's time that is gone."""
-        population, chains, first = self.population, self.population.chains, self.population.step
-        resamplings, done = (
-            min(_RESAMPLINGS, sweeps // 2 // _SWEEPS_A_RESAMPLING)
-            if math.isfinite(sweeps)
-            else _RESAMPLINGS,
-            0,
-        )
-        for _ in anneal(population, self.scale, sweeps / 2, lambda: 2 * elapsed()):
-            if 2 * max((population.step - first) / sweeps, elapsed()) * resamplings > done + 1:
+    def start_afresh(self, sweeps: float, until: float) -> Iterator[None]:
+        """Anneal from random states. In a long anneal, good chains replace bad ones."""
+        population, clock, done = self.population, self._clock(until), 0
+        shape = population.chains, population.size
+        population.start_from(2 * self.generator.integers(2, size=shape, dtype=np.int8) - 1)
+        for _ in anneal(population, self.scale, sweeps, clock, _ROUNDS):
+            if math.isinf(sweeps) and clock() * (_RESAMPLINGS + 1) > done + 1:
                 _resample(population)
                 done += 1
-            self._report()
             yield
-        energies, states = quench(population), population.spins()
-        cycles = int(max(1, min(_REHEATINGS, sweeps / 2 / _SWEEPS_A_REHEATING)))
-        for cycle in range(cycles + 1):
-            partners = self.generator.integers(chains, size=(chains, _PARTNERS))
-            energies += self._recombined(states, states.copy(), partners)
-            self._offer(states, energies)
-            yield
-            if cycle == cycles or (begun := elapsed()) >= 1:
-                break
-            population.start_from(states)
-            cooler = self.scale.from_progress(self.generator.uniform(*_REHEATED_TO))
-            share = (1 - begun) / (cycles - cycle + 0.2)  # the rest is for the last recombination
-            clock = partial(_part_of, elapsed, begun, share)
-            for _ in anneal(population, cooler, sweeps / 2 / cycles, clock):
-                self._report()
-                yield
-            new_energies, new = quench(population), population.spins()
-            new_energies += self._recombined(new, states, np.arange(chains)[:, None])
-            better = new_energies <= energies
-            states[better], energies[better] = new[better], new_energies[better]
-        # What the best solution so far does better, a cluster at a time, is taken over too.
-        known = 2 * self.incumbent.solution[None, self.reduction.kept] - 1
-        best = states[[energies.argmin()]]
-        self._offer(
-            best, energies.min() + self._recombined(best, known, np.zeros((1, 1), np.int64))
-        )
-        self.incumbent.offer_all(
-            np.array([*map(self.reduction.whole, states[: self.incumbent.wanted - 1])]),
-            "recombination",
-        )
+        yield from self._finish(np.zeros((population.chains, 0), np.int64))
 
-    def _recombined(
-        self, states: np.ndarray, donors: np.ndarray, partners: np.ndarray
-    ) -> np.ndarray:
+    def breed(self, until: float) -> Iterator[None]:
+        """Two generations. Crossed and reheated states find new valleys. States that are only
+        warmed find a valley's bottom, which a slow anneal misses if it is narrow."""
+        parents = self._chosen(2)
+        self.population.start_from(self._crossed(*self.states[parents.T]))
+        sweeps = max(_FIRST_SWEEPS, _GROWTH * self.population.step)
+        yield from self._cool(_REHEATED_TO, sweeps, until)
+        yield from self._finish(parents)
+        parents = self._chosen(1)
+        self.population.start_from(self.states[parents[:, 0]])
+        yield from self._cool(_WARMED_TO, _WARM_SWEEPS, until)
+        yield from self._finish(parents)
+
+    def _chosen(self, count: int) -> np.ndarray:
+        """Places in the archive [chains, count], the better ones more often."""
+        shares = self.generator.random((self.population.chains, count)) ** 2
+        return (shares * len(self.states)).astype(np.int64)
+
+    def _cool(self, starts: tuple[float, float], sweeps: float, until: float) -> Iterator[None]:
+        scale = self.scale.from_progress(self.generator.uniform(*starts))
+        return anneal(self.population, scale, sweeps, self._clock(until), _ROUNDS)
+
+    def _finish(self, parents: np.ndarray) -> Iterator[None]:
+        """Each chain takes over the clusters that its parents and its nearest kin do better."""
+        energies, children = quench(self.population), self.population.spins()
+        self._offer(*self.population.best(), "annealing")
+        yield
+        nearest = self._overlaps(children, self.states).argmax(1)
+        energies += self._recombined(children, np.c_[parents, nearest])
+        for index in np.argsort(energies)[: self.incumbent.wanted - 1]:
+            self.incumbent.offer(self.reduction.whole(children[index]), "recombination")
+        self._admit(children, energies)
+        self._offer(self.energies[0], self.states[0], "recombination")
+        yield
+
+    def _crossed(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Each spin from either parent, which keeps what they agree on; if they are related."""
+        overlaps = 1 - 2 * np.count_nonzero(first != second, axis=1) / first.shape[1]
+        if self.mirrored:
+            second[overlaps < 0] *= -1
+            overlaps = np.abs(overlaps)
+        chosen = self.generator.integers(2, size=first.shape, dtype=bool)
+        return first + (chosen & (overlaps > _RELATED)[:, None]) * (second - first)
+
+    def _admit(self, children: np.ndarray, energies: np.ndarray) -> None:
+        """Among equals a child goes first, so that the archive drifts across plateaus."""
+        best = np.argsort(energies)[: 2 * _KEPT]
+        states = np.vstack([children[best], self.states])
+        energies, kept = np.append(energies[best], self.energies), list[int]()
+        overlaps = self._overlaps(states, states)
+        for index in np.argsort(energies, kind="stable").tolist():
+            if len(kept) < _KEPT and overlaps[index, kept].max(initial=0) < _ALIKE:
+                kept.append(index)
+        self.states, self.energies = states[kept], energies[kept]
+
+    def _overlaps(self, states: np.ndarray, others: np.ndarray) -> np.ndarray:
+        sums = np.empty((len(states), len(others)), np.int64)
+        over_tiles(partial(count_overlaps, states, others, sums), len(states), others.size // 16)
+        return (np.abs(sums) if self.mirrored else sums) / states.shape[1]
+
+    def _recombined(self, states: np.ndarray, partners: np.ndarray) -> np.ndarray:
         changes = np.zeros(len(states))
-        task = partial(
-            recombine, self.arrays, states, np.ascontiguousarray(donors, np.int8), partners, changes
-        )
+        task = partial(recombine, self.arrays, states, self.states, partners, changes)
         over_tiles(task, len(states), 10 * partners.shape[1] * len(self.arrays[1]))
         return changes
 
-    def _report(self) -> None:
-        """Checking each new best of a cooling chain would take longer than the cooling."""
-        energy, spins = self.population.best()
-        if energy < self.lowest < math.inf:
+    def _clock(self, until: float) -> Callable[[], float]:
+        began = self.incumbent.seconds
+        return lambda: (self.incumbent.seconds - began) / (until - began) if until > began else 1.0
+
+    def _offer(self, energy: float, state: np.ndarray, method: str) -> None:
+        if energy < self.lowest:
             self.lowest = energy
-            self.incumbent.offer(self.reduction.whole(spins), "annealing")
-
-    def _offer(self, states: np.ndarray, energies: np.ndarray) -> None:
-        annealed, spins = self.population.best()
-        for energy, state, method in (
-            (annealed, spins, "annealing"),
-            (energies.min(), states[energies.argmin()], "recombination"),
-        ):
-            if energy < self.lowest:
-                self.lowest = energy
-                self.incumbent.offer(self.reduction.whole(state), method)
-
-
-def _part_of(clock: Callable[[], float], start: float, length: float) -> float:
-    return (clock() - start) / length
+            self.incumbent.offer(self.reduction.whole(state), method)
 
 
 def _resample(population: Population) -> None:

@@ -6,8 +6,10 @@ from itertools import islice
 import numpy as np
 
 from spimtorch.models.program import Program
+from spimtorch.search.backtracking import unseen_solution
 from spimtorch.search.incumbent import Incumbent
 
+_BACKTRACKING_ROUNDS = 50
 _MOST_VARIABLES = 300  # whose pairs are tried
 _MOST_TESTED = 20_000_000  # pairs × rows
 
@@ -33,12 +35,17 @@ def neighbours(program: Program, state: np.ndarray) -> Iterator[np.ndarray]:
 
 def widen_pool(program: Program, incumbent: Incumbent, seconds: float) -> None:
     """Offer the best neighbours of each solution, best first, until every one has been looked at
-    or `seconds` have passed."""
+    or `seconds` have passed. Where solutions are too far apart for that, backtracking adds one."""
     deadline, seen = incumbent.seconds + seconds, set[bytes]()
     while incumbent.seconds < deadline:
         state = next((x for _, x in incumbent.ranked() if x.tobytes() not in seen), None)
         if state is None:
-            return
+            if len(incumbent.pool) >= incumbent.wanted or not incumbent.feasible:
+                return
+            state = unseen_solution(program, seen, len(seen), _BACKTRACKING_ROUNDS)
+            if state is None:
+                return
+            incumbent.offer(state, "backtracking")
         seen.add(state.tobytes())
         for neighbour in islice(neighbours(program, state), 2 * incumbent.wanted):
             incumbent.offer(neighbour, "neighbours")

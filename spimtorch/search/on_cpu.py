@@ -8,17 +8,15 @@ from functools import partial
 import numpy as np
 import torch
 
-from spimtorch.kernels.cpu import constrained, sparse, whole
+from spimtorch.kernels.cpu import constrained, sparse
 from spimtorch.kernels.cpu.simd import LANES
 from spimtorch.kernels.cpu.tiles import aligned_zeros, from_tiles, over_tiles, to_tiles
 from spimtorch.kernels.moves import PAIRS_A_SPIN
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.models.couplings import SparseHamiltonian
-from spimtorch.search.population import ConstrainedPopulation, Population, Round
+from spimtorch.search.population import WORK_A_ROUND, ConstrainedPopulation, Population, Round
 
-_WORK_A_ROUND = 12_000_000  # vector operations on a tile: a few milliseconds
 _WORK_A_DECISION = 100
-_FRACTION_BITS = 12
 
 
 class _Tiled(Population):
@@ -63,7 +61,7 @@ class SparsePopulation(_Tiled):
         squares = model.squared_norms() + np.square(model.bias)
         self.work = _WORK_A_DECISION * size + 4 * len(model.couplings)
         super().__init__(
-            chains, size, seed, 2 * float(np.sqrt(squares.max())), _WORK_A_ROUND // self.work
+            chains, size, seed, 2 * float(np.sqrt(squares.max())), WORK_A_ROUND // self.work
         )
         self.exact = _exact_in_float32(np.concatenate([model.couplings, model.bias]), 4)
         self.allocate(torch.float32 if self.exact else torch.float64)
@@ -88,63 +86,13 @@ class SparsePopulation(_Tiled):
         return self.finish_round(self.by_chain(self.tallies).T, sweeps, self.size)
 
 
-class WholePopulation(_Tiled):
-    """`SparsePopulation` for small multiples of `unit`: faster, but it counts no climbs."""
-
-    def __init__(self, model: SparseHamiltonian, unit: float, chains: int, seed: int) -> None:
-        self.work = 10 * model.num_spins + len(model.couplings)
-        super().__init__(chains, model.num_spins, seed, 0.0, _WORK_A_ROUND // self.work)
-        self.allocate(torch.int8)
-        self.unit, self.matrix, self.bias = unit, model.matrix(), model.bias
-        multiples = ((x / unit).round().astype(np.int16) for x in (model.couplings, model.bias))
-        self.model = (model.starts, model.neighbours, *multiples)
-        self.stale = True
-
-    @staticmethod
-    def unit_of(model: SparseHamiltonian) -> float | None:
-        """The largest number of which all couplings and fields are small multiples, if any."""
-        values = 2.0**_FRACTION_BITS * np.concatenate([model.couplings, model.bias])
-        if not values.any() or (values != values.round()).any() or np.abs(values).max() > 2**53:
-            return None
-        unit = np.gcd.reduce(values.astype(np.int64)) / 2.0**_FRACTION_BITS
-        largest = (abs(model.matrix()).sum(axis=1) + np.abs(model.bias)).max()
-        return float(unit) if largest <= whole.LARGEST_FIELD * unit else None
-
-    def start_from(self, spins: np.ndarray) -> None:
-        super().start_from(spins)
-        self.stale = True
-
-    def advance(self, temperatures: np.ndarray, sweeps: int) -> Round:
-        if self.stale:
-            for tile, tally in zip(self.states, self.tallies, strict=True):
-                spins = tile.astype(np.float64)
-                fields = self.matrix @ spins / 2 + self.bias[:, None]
-                tally[sparse.ENERGY] = -np.einsum("il,il->l", spins, fields)
-            self.stale = False
-        task = partial(
-            whole.advance_tiles,
-            self.model,
-            self.states,
-            self.tallies,
-            self.best_objectives,
-            self.best_states,
-            self.by_lane(temperatures),
-            self.unit,
-            sweeps,
-            np.uint64(self.seed),
-            self.step,
-        )
-        over_tiles(task, len(self.states), sweeps * self.work)
-        return self.finish_round(self.by_chain(self.tallies).T, sweeps, self.size)
-
-
 class NumbaConstrainedPopulation(_Tiled, ConstrainedPopulation):
     """Single and pair flips on a low-rank objective with hinges."""
 
     def __init__(self, model: ConstrainedHamiltonian, chains: int, seed: int) -> None:
         rows = model.rows()
         self.work = model.num_spins * (1 + PAIRS_A_SPIN) * (_WORK_A_DECISION + 30 * len(rows))
-        super().__init__(model, chains, seed, _WORK_A_ROUND // self.work)
+        super().__init__(model, chains, seed, WORK_A_ROUND // self.work)
         self.allocate(torch.int8, model.fixed)
         single = not len(model.weights) and all(_exact_in_float32(row, 2) for row in rows)
         dtype, tiles = torch.float32 if single else torch.float64, len(self.states)
@@ -154,9 +102,7 @@ class NumbaConstrainedPopulation(_Tiled, ConstrainedPopulation):
         weights, lower, upper = (
             np.array(x, np.float64) for x in (model.weights, model.lower, model.upper)
         )
-        if (
-            single
-        ):  # whole halves, so that rounding to float32 cannot move a bound past a projection
+        if single:  # whole halves, so that float32 cannot round a bound past a projection
             lower, upper = np.ceil(2 * lower) / 2, np.floor(2 * upper) / 2
         self.packed = constrained.PackedModel(
             columns, weights, lower, upper, self.slopes, self.free

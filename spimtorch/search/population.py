@@ -9,6 +9,7 @@ import torch
 from spimtorch.kernels.noise import Noise
 from spimtorch.models.constrained import ConstrainedHamiltonian
 
+WORK_A_ROUND = 12_000_000  # vector operations on a tile: a few milliseconds
 _PAIR_TABLE = 4096
 _SLOPE_RATE = 0.2
 _SLOPE_RANGE = 1e-9, 1e15  # relative to the start

@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import LinearConstraint, milp
 
 import spimtorch
-from spimtorch.kernels.cpu.clusters import recombine
+from spimtorch.kernels.cpu.clusters import count_overlaps, recombine
 from spimtorch.problems import (
     BinaryProgram,
     Constraint,
@@ -24,7 +24,7 @@ from spimtorch.problems import (
 )
 from spimtorch.search.bifurcation import BifurcationPopulation
 from spimtorch.search.elimination import eliminate
-from spimtorch.search.on_cpu import WholePopulation
+from spimtorch.search.whole import WholePopulation
 from tests.helpers import all_states, random_model
 
 SPINS = all_states(12).numpy()
@@ -178,16 +178,30 @@ def test_recombination_is_no_worse_than_either_parent_and_knows_its_gain():
     assert (energies(model, children) < energies(model, parents).min(0)).all()
 
 
-def test_the_whole_number_kernel_keeps_its_books_and_its_temperature():
+def test_overlaps_are_inner_products():
+    states, sums = (2 * integers(0, 2, 7, 150) - 1).astype(np.int8), np.zeros((3, 4), np.int64)
+    count_overlaps(states[:3], states[3:], sums, 0, 3)
+    np.testing.assert_array_equal(sums, states[:3].astype(int) @ states[3:].T)
+
+
+@pytest.mark.parametrize(("strongest", "dtype"), [(127, np.int8), (128, np.int16)])
+def test_the_whole_number_kernel_keeps_its_books_and_its_temperature(strongest, dtype):
+    """One spin has the largest field that 8 bits hold, or one more."""
     model = sparse_ising(12, 40, 0).spin_model()
-    population = WholePopulation(model, WholePopulation.unit_of(model), 4096, 0)
-    reported = population.advance(np.full(4096, 3.0), 300).energies + model.offset
+    model.bias[0] = strongest - abs(model.matrix()).sum(axis=1)[0]
+    population = WholePopulation(model, WholePopulation.unit_of(model), 4100, 0)
+    assert population.model.drops.dtype == dtype
+    every, start = energies(model, SPINS), np.resize(SPINS, (4100, 12))
+    population.start_from(start)
+    reported = population.advance(np.zeros(4100), 0).energies + model.offset
+    np.testing.assert_array_equal(reported, energies(model, start))
+    assert (
+        population.best()[0] + model.offset == every.min() == energies(model, population.best()[1])
+    )
+    reported = population.advance(np.full(4100, 3.0), 300).energies + model.offset
     np.testing.assert_array_equal(reported, energies(model, population.spins()))
-    every = energies(model, SPINS)
     expected = np.average(every, weights=np.exp(-every / 3))
-    # Shared thresholds bias it a little, which a search can bear; T off by a tenth would fail.
-    assert reported.mean() == pytest.approx(expected, rel=0.03)
-    assert population.best()[0] + model.offset == every.min()
+    assert reported.mean() == pytest.approx(expected, abs=5 * reported.std() / 4100**0.5)
 
 
 @pytest.mark.parametrize("scale", [1, 0.1])
@@ -235,6 +249,14 @@ def test_several_solutions_are_the_best_distinct_ones():
         assert result.solutions[0][1] == result.solution
         assert len({tuple(x) for _, x in result.solutions}) == 6
         assert all(problem.objective(x) == value for value, x in result.solutions)
+
+
+def test_several_solutions_are_found_where_none_has_a_feasible_neighbour():
+    """Each block of four bits is all on or all off, and nothing has a cost."""
+    alike = LinearConstraint(np.kron(np.eye(6), np.diff(np.eye(4), axis=0)), 0, 0)
+    result = spimtorch.solve(BinaryProgram(np.zeros(24), alike), AMPLE, solutions=5)
+    states = np.array([x for _, x in result.solutions])
+    assert len(np.unique(states, axis=0)) == 5 and not (states @ alike.A.T).any()
 
 
 def test_a_warm_start_is_never_lost():

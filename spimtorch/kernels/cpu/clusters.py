@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from spimtorch.kernels.cpu.jit import inline, kernel
+from spimtorch.kernels.cpu.simd import WIDE, count_lanes, load_wide
+
+_MOST_DIFFERING = 0.65  # beyond it they form one cluster, and the other sign finds its holes
 
 
 @inline
@@ -21,9 +24,12 @@ def _take_clusters(
     No coupling joins two such clusters, so their gains add up. Returns the change.
     """
     starts, neighbours, couplings, bias = model
+    total, differing = 0.0, 0
     for i in range(len(state)):
         marks[i] = state[i] != sign * other[i]
-    total = 0.0
+        differing += marks[i]
+    if differing > _MOST_DIFFERING * len(state):
+        return total
     for seed in range(len(state)):
         if marks[seed] != 1:
             continue
@@ -63,3 +69,19 @@ def recombine(
                 changes[chain] += _take_clusters(
                     model, states[chain], donors[partner], sign, marks, queue
                 )
+
+
+@kernel
+def count_overlaps(
+    states: np.ndarray, others: np.ndarray, sums: np.ndarray, first: int, last: int
+) -> None:
+    """sums[a, b] = states[a]·others[b] for a range of a, in int8 of ±1."""
+    size = states.shape[1]
+    for a in range(first, last):
+        for b in range(len(others)):
+            ours, theirs, differing = states[a], others[b], 0
+            for start in range(0, size - WIDE + 1, WIDE):
+                differing += count_lanes(load_wide(ours, start) ^ load_wide(theirs, start) < 0)
+            for i in range(size - size % WIDE, size):
+                differing += ours[i] != theirs[i]
+            sums[a, b] = size - 2 * differing

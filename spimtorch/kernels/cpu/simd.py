@@ -27,22 +27,23 @@ def _has_avx512() -> bool:
 
 # BLOCK vectors of accumulators fill half of the register file.
 LANES, BLOCK = (32, 8) if _has_avx512() else (16, 4)
+WIDE = 2 * LANES  # bytes that fill a register
 _FUSE = ("contract",)  # a * b + c may become one fused instruction; nothing is reordered
 
 
 class Vector(types.Type):
-    """The numba type of LANES numbers or booleans."""
+    """The numba type of LANES numbers or booleans; from `load_wide`, of WIDE."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype}, {LANES})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
@@ -51,7 +52,7 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
     scalar = context.cast(builder, value, given, wanted.dtype)
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     first = builder.insert_element(empty, scalar, cgutils.int32_t(0))
-    zeros = ir.Constant(ir.VectorType(cgutils.int32_t, LANES), None)
+    zeros = ir.Constant(ir.VectorType(cgutils.int32_t, wanted.lanes), None)
     return builder.shuffle_vector(first, empty, zeros)
 
 
@@ -66,7 +67,7 @@ def _define_operator(function: Any, emit: Callable[..., Any], compares: bool = F
     def infer(context: Any) -> Any:
         def typer(left: Any, right: Any) -> Vector | None:
             vector = _shared_type(left, right)
-            return Vector(types.boolean) if vector and compares else vector
+            return Vector(types.boolean, vector.lanes) if vector and compares else vector
 
         return typer
 
@@ -160,10 +161,38 @@ def store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
     return (types.none(array, types.intp, vector), emit) if matches else None
 
 
+def _wide_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0]
+    pointer = _element_pointer(context, builder, kind, *values[:2])
+    return builder.bitcast(pointer, context.get_value_type(Vector(kind.dtype, WIDE)).as_pointer())
+
+
+@intrinsic
+def load_wide(typing: Any, array: Any, start: Any) -> Any:
+    """WIDE elements of `array.flat`, from any position."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_wide_pointer(context, builder, signature, values), align=1)
+
+    return (Vector(array.dtype, WIDE)(array, types.intp), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store_wide(typing: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write `vector` to `array.flat`, from any position."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _wide_pointer(context, builder, signature, values), align=1)
+        return context.get_dummy_value()
+
+    matches = array.layout == "C" and vector == Vector(array.dtype, WIDE)
+    return (types.none(array, types.intp, vector), emit) if matches else None
+
+
 @intrinsic
 def full(typing: Any, value: Any, like: Any) -> Any:
-    """`value` in every lane, in the element type of `like`."""
-    vector = Vector(_element_type(like))
+    """`value` in every lane, in the element type of `like`, and as wide if that is a vector."""
+    vector = Vector(_element_type(like), getattr(like, "lanes", LANES))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _broadcast(context, builder, values[0], value, vector)
@@ -196,7 +225,7 @@ def convert(typing: Any, vector: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return getattr(builder, name)(values[0], context.get_value_type(signature.return_type))
 
-    return Vector(target)(vector, like), emit
+    return Vector(target, vector.lanes)(vector, like), emit
 
 
 @intrinsic
@@ -228,6 +257,17 @@ def lane_bits(typing: Any, mask: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def count_lanes(typing: Any, mask: Any) -> Any:
+    """In how many lanes `mask` holds."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], ir.IntType(mask.lanes))
+        return builder.ctpop(builder.zext(bits, ir.IntType(64)))
 
     return types.int64(mask), emit
 

@@ -1,93 +1,119 @@
-"""Metropolis sweeps for explicit couplings that are small whole numbers, in 16-bit arithmetic.
+"""Metropolis sweeps for explicit couplings that are small whole numbers, in 8 or 16 bits.
 
+A tile holds WIDE chains, with 0 for spin +1 and -1 for spin -1, so a product is a bitwise and.
 Random numbers would take most of the time, so the thresholds come from a table that is renewed
-as it is used. Each has the right distribution, but serves several spins: good for a search, and
+as it is used. Each has the right distribution, but serves several chains: good for a search, and
 not for sampling.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spimtorch.kernels.cpu.jit import inline, kernel
 from spimtorch.kernels.cpu.rng import flip_threshold, next_bits, start_stream
-from spimtorch.kernels.cpu.simd import LANES, convert, full, load, store, where
-from spimtorch.kernels.cpu.sparse import ENERGY
+from spimtorch.kernels.cpu.simd import (
+    LANES,
+    WIDE,
+    convert,
+    full,
+    load_wide,
+    store,
+    store_wide,
+    where,
+)
 
-SPINS_A_THRESHOLD = 16
-LARGEST_FIELD = 2**15 // SPINS_A_THRESHOLD - 1
-_TABLE_BITS = 7
+_SPINS_A_REFILL = 64
+_TABLE_BITS = 13
+_TABLE = 1 << _TABLE_BITS
+
+
+class WholeModel(NamedTuple):
+    """The field of spin i is upright[i] + Σ drops[e] over those of its neighbours that are down.
+
+    The sum may wrap around, as long as its result fits. Each spin has an even number of entries.
+    """
+
+    ends: np.ndarray  # uint32 [N], of each spin's entries
+    places: np.ndarray  # uint32 [entries]: WIDE × the neighbour
+    drops: np.ndarray  # [entries]: -2 J
+    upright: np.ndarray  # [N]: b + Σ J
+    bias: np.ndarray  # [N]
+    largest: int  # no field exceeds it
 
 
 @inline
-def _threshold(stream: Any, half_temperature: Any) -> Any:
-    """⌈T θ / 2⌉: a flip is taken if σ_i f_i is less."""
+def _cost(model: WholeModel, spins: np.ndarray, i: np.uint64, entry: np.uint64) -> Any:
+    """σ_i f_i, half the cost of flipping spin i, whose entries begin at `entry`; and their end."""
+    places, drops, one = model.places, model.drops, np.uint64(1)
+    spin, end = convert(load_wide(spins, i * np.uint64(WIDE)), drops), np.uint64(model.ends[i])
+    even, odd = full(model.upright[i], spin), full(0, spin)  # two sums hide an addition's latency
+    while entry < end:
+        even = even + (drops[entry] & convert(load_wide(spins, places[entry]), drops))
+        odd = odd + (drops[entry + one] & convert(load_wide(spins, places[entry + one]), drops))
+        entry += np.uint64(2)
+    return ((even + odd) ^ spin) - spin, end
+
+
+@inline
+def _refill(table: np.ndarray, row: int, half_temperature: float, largest: int, stream: Any) -> Any:
+    """Thresholds ⌊T θ / 2⌋: a flip is taken unless σ_i f_i is more."""
     bits, stream = next_bits(stream)
     limit = half_temperature * flip_threshold(bits, False)
-    limit = where(limit > LARGEST_FIELD, LARGEST_FIELD, limit)
-    return convert(convert(limit, np.int32), np.int16) + 1, stream
+    store(table, row, convert(convert(where(limit > largest, largest, limit), np.int32), table))
+    return stream
 
 
 @inline
 def _sweep(
-    model: Any, spins: np.ndarray, table: np.ndarray, half: Any, stream: Any, pick: Any
+    model: WholeModel, spins: np.ndarray, table: np.ndarray, half: float, stream: Any, pick: Any
 ) -> Any:
-    starts, neighbours, couplings, bias = model
-    total = full(0, np.float64)
-    for first in range(0, len(spins), SPINS_A_THRESHOLD):
-        fresh, stream = _threshold(stream, half)
+    entry, size = np.uint64(0), len(model.ends)
+    for first in range(0, size, _SPINS_A_REFILL):
         pick = pick * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-        row = np.int64(pick >> np.uint64(64 - _TABLE_BITS))
-        stride = np.int64(pick >> np.uint64(40)) | 1
-        store(table, np.int64(pick >> np.uint64(32)) & (len(table) - 1), fresh)
-        change = full(0, table)
-        for i in range(first, min(first + SPINS_A_THRESHOLD, len(spins))):
-            field = full(bias[i], table)
-            for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
-                field = field + couplings[entry] * convert(load(spins, neighbours[entry]), table)
-            spin, row = load(spins, i), (row + stride) & (len(table) - 1)
-            cost = convert(spin, table) * field
-            flips = cost < load(table, row)
-            store(spins, i, where(flips, spin * -1, spin))
-            change = where(flips, change + cost, change)
-        total = total + convert(change, total)
-    return 2 * total, pick
+        row = np.int64(pick >> np.uint64(24)) & (_TABLE // LANES - 1)
+        stream = _refill(table, row, half, model.largest, stream)
+        start = np.int64(pick >> np.uint64(64 - _TABLE_BITS))
+        stride = np.int64(pick >> np.uint64(36)) | 1
+        for i in range(np.uint64(first), np.uint64(min(first + _SPINS_A_REFILL, size))):
+            (cost, entry), start = _cost(model, spins, i, entry), (start + stride) & (_TABLE - 1)
+            spin = load_wide(spins, i * np.uint64(WIDE))
+            store_wide(
+                spins, i * np.uint64(WIDE), where(cost > load_wide(table, start), spin, spin ^ -1)
+            )
+    return pick
+
+
+@inline
+def _doubled_energies(model: WholeModel, spins: np.ndarray) -> Any:
+    entry, total = np.uint64(0), convert(full(0, load_wide(spins, 0)), np.int32)
+    for i in range(np.uint64(len(model.ends))):
+        cost, entry = _cost(model, spins, i, entry)
+        spin = convert(load_wide(spins, i * np.uint64(WIDE)), np.int32)
+        total = total - convert(cost, np.int32) - ((model.bias[i] ^ spin) - spin)
+    return total
 
 
 @kernel
 def advance_tiles(
-    model: Any,
+    model: WholeModel,
     states: np.ndarray,
-    tallies: np.ndarray,
-    best_energies: np.ndarray,
-    best_states: np.ndarray,
-    temperatures: np.ndarray,
-    unit: float,
+    doubled_energies: np.ndarray,
+    temperature: float,
     sweeps: int,
     seed: np.uint64,
     step: int,
     first_tile: int,
     last_tile: int,
 ) -> None:
-    """As `sparse.advance_tiles`, for int8 states and an int16 model in multiples of `unit`.
-
-    The tallies must hold the energies, and get no climbs.
-    """
-    table = np.empty((1 << _TABLE_BITS, LANES), np.int16)
+    """Sweep a range of `states` [tiles, N, WIDE], and write 2H as int32 [tiles, WIDE]."""
+    table, half = np.empty(_TABLE + WIDE, model.drops.dtype), temperature / 2
     for tile in range(first_tile, last_tile):
-        spins, tally = states[tile], tallies[tile]
-        half = convert(load(temperatures, tile) * (0.5 / unit), np.float32)
-        stream = start_stream(~seed, tile * LANES, step)
-        for row in range(len(table)):
-            fresh, stream = _threshold(stream, half)
-            store(table, row, fresh)
+        spins, stream = states[tile], start_stream(~seed, tile * LANES, step)
+        for row in range(len(table) // LANES):
+            stream = _refill(table, row, half, model.largest, stream)
         pick = seed + np.uint64(step) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(tile)
         for sweep in range(sweeps):
             stream = start_stream(seed, tile * LANES, step + sweep)
-            change, pick = _sweep(model, spins, table, half, stream, pick)
-            store(tally, ENERGY, load(tally, ENERGY) + unit * change)
-            lane = np.argmin(tally[ENERGY])
-            if tally[ENERGY, lane] < best_energies[tile]:
-                best_energies[tile] = tally[ENERGY, lane]
-                for i in range(len(spins)):
-                    best_states[tile, i] = spins[i, lane]
+            pick = _sweep(model, spins, table, half, stream, pick)
+        store_wide(doubled_energies, tile * WIDE, _doubled_energies(model, spins))

@@ -9,10 +9,8 @@ from scipy.sparse import csr_array, vstack
 
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.models.program import Program
-from spimtorch.problems.binary_program import BinaryProgram, SparseRows
 from spimtorch.problems.designs import DesignSpace
-from spimtorch.search.backtracking import backtrack
-from spimtorch.search.incumbent import Incumbent
+from spimtorch.search.backtracking import unseen_solution
 from spimtorch.search.neighbours import neighbours
 from spimtorch.search.tabu import Walker, near_a_change
 
@@ -106,21 +104,6 @@ class Proposer:
 
     def _by_backtracking(self) -> np.ndarray | None:
         """For constraints that no walk satisfies, and for the last few designs of a small space."""
-        rules, taken = self.rules, [np.frombuffer(key, np.int8) for key in self.taken]
-        bits = np.array(taken, np.float64).reshape(-1, self.space.size)
-        # Each taken design is one more constraint: differ from it in at least one bit.
-        fresh = BinaryProgram(
-            np.zeros(self.space.size),
-            [
-                SparseRows(rules.rows, -np.inf, rules.limits),
-                SparseRows(2 * bits - 1, -np.inf, bits.sum(1) - 1),
-            ],
-        )
-        incumbent = Incumbent(fresh, None)
-        rounds = backtrack(fresh.program(), None, incumbent, int(self.generator.integers(2**63)))
-        for reason in islice(rounds, 0 if incumbent.feasible else _BACKTRACKING_ROUNDS):
-            if reason or incumbent.feasible:
-                break
-        return (
-            incumbent.solution if incumbent.feasible and self._suits(incumbent.solution) else None
-        )
+        seed = int(self.generator.integers(2**63))
+        found = unseen_solution(self.rules, self.taken, seed, _BACKTRACKING_ROUNDS)
+        return found if found is not None and self._suits(found) else None
