@@ -4,6 +4,7 @@ validation_path: null # a file in place of validation_fraction
 test_path: null # a file in place of test_fraction
 label_column: null # a header name or a position from 0; null looks for label, class or target
 ignore_columns: [] # names or positions; columns of ids are found without it
+categorical_columns: [] # names or positions of columns whose numbers are levels, or [all]
 threshold: null # for grey values or counts: a value above it is on
 missing: auto # error; keep learns from rows that have a missing cell, and drop leaves them out
 groups: auto # false; whether columns that exclude each other are one categorical variable

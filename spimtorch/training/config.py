@@ -48,6 +48,7 @@ class DataConfig:
     header: bool | None = None
     sheet: str | None = None
     groups: bool | None = False
+    categorical_columns: list[Any] = field(default_factory=list)
 
 
 @dataclass
