@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spimtorch.models.hamiltonian import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import MulticomponentHamiltonian, require_quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class ConstrainedHamiltonian:
     @classmethod
     def unconstrained(cls, h: MulticomponentHamiltonian) -> "ConstrainedHamiltonian":
         """A float64 copy of H."""
+        h = require_quadratic(h, "the solver")
         h.check_finite()
         bias = torch.zeros(h.num_spins) if h.bias is None else h.bias
         weights, amplitudes, b = (

@@ -1,6 +1,7 @@
 """The low-rank Ising Hamiltonian."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -8,8 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import parametrize
 
 from spimtorch.checks import as_tensor, check_count, check_finite, check_seed, check_spins
+from spimtorch.models.declared import (
+    change_in,
+    declares,
+    hook_on,
+    override_in,
+    recompute_parameters,
+    uncompiled,
+)
+from spimtorch.models.flips import flip_costs
 
 
 class Decomposition(NamedTuple):
@@ -26,6 +37,7 @@ class Decomposition(NamedTuple):
     energy_error_bound: float
 
 
+@declares("__call__", "forward", "_as_spins")
 class MulticomponentHamiltonian(nn.Module):
     """H(σ) = -1/2 Σ_k λ_k (ξ_k·σ)² - b·σ + offset, for σ ∈ {-1, +1}^N.
 
@@ -38,7 +50,8 @@ class MulticomponentHamiltonian(nn.Module):
         bias: b, shape [N], or None.
         offset: a constant energy, not learned.
 
-    The arrays are copied into parameters of their common floating dtype.
+    The arrays are copied into parameters of their common floating dtype. A subclass or a hook may
+    change the energy. Fields, samples and likelihoods then follow it, by calling the module.
     """
 
     bias: nn.Parameter | None
@@ -147,11 +160,17 @@ class MulticomponentHamiltonian(nn.Module):
 
     def projections(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """m_k = ξ_k·σ, shape [..., K]."""
+        recompute_parameters(self)
         return self._as_spins(spins, validate) @ self.amplitudes.T
 
     def local_fields(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """f_i = Σ_{j≠i} J_ij σ_j + b_i, shape [..., N]. Flipping spin i costs 2 σ_i f_i."""
         spins = self._as_spins(spins, validate)
+        # A subclass with fields of its own may add its terms to those of the quadratic part.
+        own_fields = type(self).local_fields is not MulticomponentHamiltonian.local_fields
+        if change_in(self) and not own_fields:
+            return spins * flip_costs(self, spins) / 2
+        recompute_parameters(self)
         fields = (spins @ self.amplitudes.T * self.weights) @ self.amplitudes
         fields = fields - spins * (self.weights @ self.amplitudes.square())
         return fields if self.bias is None else fields + self.bias
@@ -171,6 +190,7 @@ class MulticomponentHamiltonian(nn.Module):
 
     def magnitudes(self) -> Tensor:
         """|λ_k| ‖ξ_k‖², shape [K]."""
+        recompute_parameters(self)
         return self.weights.abs() * self.amplitudes.square().sum(-1)
 
     def effective_rank(self, threshold: float = 0.1) -> int:
@@ -186,23 +206,25 @@ class MulticomponentHamiltonian(nn.Module):
                 f"threshold {threshold} leaves rank 0: the largest magnitude is "
                 f"{float(magnitudes.max()):.3g}"
             )
-        return type(self)(self.weights[keep], self.amplitudes[keep], self.bias, self.offset)
+        return self._with(self.weights[keep], self.amplitudes[keep], self.bias)
 
     def orthogonalised(self) -> "MulticomponentHamiltonian":
         """The same energies from J's eigenvectors, largest first, found in O(NK²) without J.
 
         Parallel components merge, so the principal components count J's large eigenvalues.
         """
+        require_quadratic(self, "orthogonalised()")
         basis, factor = torch.linalg.qr(self.amplitudes.detach().T.cpu().double())
         values, vectors = torch.linalg.eigh(
             factor * self.weights.detach().cpu().double() @ factor.T
         )
         order = values.abs().argsort(descending=True, stable=True)
         weights, amplitudes = (x[order].to(self.amplitudes) for x in (values, (basis @ vectors).T))
-        return type(self)(weights, amplitudes, self.bias, self.offset)
+        return self._with(weights, amplitudes, self.bias)
 
     def to_dense(self) -> Tensor:
         """J = Σ_k λ_k ξ_k ξ_kᵀ, shape [N, N], so that H = -1/2 σᵀJσ - b·σ + offset."""
+        recompute_parameters(self)
         couplings = (self.amplitudes.T * self.weights) @ self.amplitudes
         return (couplings + couplings.T) / 2
 
@@ -224,10 +246,30 @@ class MulticomponentHamiltonian(nn.Module):
 
     def fold_bias(self) -> "MulticomponentHamiltonian":
         """A bias-free copy on N + 1 spins with the same energies when its last spin is +1."""
-        return type(self)(*self.folded_components(), offset=self.offset)
+        require_quadratic(self, "fold_bias()")
+        return self._with(*self.folded_components(), None)
+
+    def quadratic_part(self) -> "MulticomponentHamiltonian":
+        """A plain copy of λ, ξ, b and the offset as they are now, pruned or parametrised.
+
+        Whatever a subclass or a hook adds to the energy is left out.
+        """
+        recompute_parameters(self)
+        return MulticomponentHamiltonian(self.weights, self.amplitudes, self.bias, self.offset)
 
     def extra_repr(self) -> str:
         return f"num_spins={self.num_spins}, rank={self.rank}, bias={self.bias is not None}"
+
+    def _with(
+        self, weights: Tensor, amplitudes: Tensor, bias: Tensor | None
+    ) -> "MulticomponentHamiltonian":
+        """A model of this class with other components."""
+        known = ("weights", "amplitudes", "bias", "offset", "parametrizations.")
+        more_state = any(not name.startswith(known) for name in self.state_dict())
+        if change := hook_on(self) or (more_state and override_in(self)):
+            raise ValueError(f"{change}, which a copy would lose; use quadratic_part() first")
+        kind = parametrize.type_before_parametrizations(self)
+        return kind(weights, amplitudes, bias, self.offset)
 
     def _as_spins(self, spins: Tensor, validate: bool) -> Tensor:
         if isinstance(spins, np.ndarray):
@@ -240,6 +282,31 @@ class MulticomponentHamiltonian(nn.Module):
         if not temperature > 0:
             raise ValueError(f"temperature must be positive here, got {temperature}")
         return self.local_fields(spins, validate=validate) * (2 / temperature)
+
+
+def quadratic_form(energy: Callable[..., Any]) -> MulticomponentHamiltonian | None:
+    """The Hamiltonian whose λ, ξ and b give exactly `energy`; None if there is none.
+
+    Whatever reads those parameters in place of calling the energy must ask this first.
+    """
+    h = uncompiled(energy)
+    if not isinstance(h, MulticomponentHamiltonian) or change_in(h):
+        return None
+    recompute_parameters(h)
+    return h
+
+
+def require_quadratic(energy: Any, user: str) -> MulticomponentHamiltonian:
+    """`quadratic_form`, or an error which says that `user` has no general path."""
+    if (h := quadratic_form(energy)) is not None:
+        return h
+    h = uncompiled(energy)
+    if not isinstance(h, MulticomponentHamiltonian):
+        raise TypeError(f"{user} takes a MulticomponentHamiltonian, got {type(h).__name__}")
+    raise ValueError(
+        f"{user} can only use the energy -1/2 Σ λ (ξ·σ)² - b·σ + offset, but {change_in(h)}. "
+        "Its quadratic_part() is that energy without the change"
+    )
 
 
 def _real_tensor(name: str, value: Any) -> Tensor:

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 
 from spimtorch.files import PathLike, atomic_write
-from spimtorch.models.hamiltonian import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import MulticomponentHamiltonian, require_quadratic
 
 FORMAT = "spimtorch-model"
 FORMAT_VERSION = 1
@@ -23,11 +23,13 @@ def save(
     path: PathLike,
     metadata: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a model atomically. `metadata` is any JSON object; `load_metadata` returns it."""
-    if not isinstance(hamiltonian, MulticomponentHamiltonian):
-        raise TypeError(f"save takes a MulticomponentHamiltonian, got {type(hamiltonian).__name__}")
-    hamiltonian.check_finite()
-    tensors = {name: value.cpu().contiguous() for name, value in hamiltonian.state_dict().items()}
+    """Write a model atomically. `metadata` is any JSON object; `load_metadata` returns it.
+
+    Pruned or parametrised values are written as they are now. The file holds no code, so a model
+    whose energy was overridden is refused: keep its `state_dict` instead.
+    """
+    plain = require_quadratic(hamiltonian, "a model file").quadratic_part()
+    tensors = {name: value.cpu().contiguous() for name, value in plain.state_dict().items()}
     header = {
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from spimtorch.checks import as_tensor, check_spins
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import require_quadratic
 from spimtorch.models.precision import without_autocast, working_precision
 from spimtorch.optics.bench import Bench, Patterns
 from spimtorch.optics.calibration import Calibration
@@ -54,7 +55,7 @@ class SPIM(Meter):
         repeats: int = 1,
         self_exposing: bool = False,
     ) -> None:
-        check_hamiltonian(hamiltonian)
+        hamiltonian = check_hamiltonian(hamiltonian)
         like, biased = working_precision(hamiltonian.amplitudes), hamiltonian.bias is not None
         if isinstance(bench, str | Mapping):
             bench = build_emulator(hamiltonian.num_spins + biased, bench, seed)
@@ -138,7 +139,7 @@ class SPIM(Meter):
         self.gains, self.phases = gains.to(self.full_scale), phases.to(self.full_scale)
 
     def _components(self) -> tuple[Tensor, Tensor]:
-        h = self.hamiltonian
+        h = check_hamiltonian(self.hamiltonian)
         weights, amplitudes = (h.weights, h.amplitudes) if h.bias is None else h.folded_components()
         return working_precision(weights), working_precision(amplitudes)
 
@@ -182,10 +183,9 @@ class SPIM(Meter):
         return (shares * full_scale).reshape(*spins.shape[:-1], self.frames_per_state)
 
 
-def check_hamiltonian(hamiltonian: object) -> None:
-    """Refuse what an optical layer cannot show."""
-    if not isinstance(hamiltonian, MulticomponentHamiltonian):
-        raise TypeError(f"SPIM takes a MulticomponentHamiltonian, got {type(hamiltonian).__name__}")
+def check_hamiltonian(hamiltonian: object) -> MulticomponentHamiltonian:
+    """The model to show. One that an optical layer cannot show is refused."""
+    return require_quadratic(hamiltonian, "SPIM")
 
 
 def _largest_readings(amplitudes: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from spimtorch.checks import check_spins
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import declares
 from spimtorch.models.precision import without_autocast, working_precision
 from spimtorch.optics.bench import Bench
 from spimtorch.optics.fields import LocalFields
@@ -21,6 +22,7 @@ _SIGNED: dict[str, type[LinearReadout | PairReadout]] = {
 _ROWS_AT_ONCE = 256
 
 
+@declares("__call__", "forward")
 class LinearSPIM(nn.Module):
     """A Hamiltonian whose projections and local fields are measured with their signs.
 
@@ -42,8 +44,7 @@ class LinearSPIM(nn.Module):
         repeats: int = 1,
     ) -> None:
         super().__init__()
-        check_hamiltonian(hamiltonian)
-        self.hamiltonian = hamiltonian
+        self.hamiltonian = hamiltonian = check_hamiltonian(hamiltonian)
         self.meter = build_readout(readout, hamiltonian.num_spins, bench, seed, repeats)
         self._channel = Channel(self.meter.placed(hamiltonian.amplitudes))
 
@@ -79,7 +80,7 @@ class LinearSPIM(nn.Module):
 
     def fields(self, held: Tensor | None = None) -> LocalFields:
         """What a sampler reads its fields from, for the parameters as they are now."""
-        h = self.hamiltonian
+        h = check_hamiltonian(self.hamiltonian)
         weights, amplitudes = (working_precision(x.detach()) for x in (h.weights, h.amplitudes))
         bias = torch.zeros_like(amplitudes[0]) if h.bias is None else h.bias.detach().to(weights)
         return LocalFields(
@@ -95,7 +96,7 @@ class LinearSPIM(nn.Module):
     def _products(self, spins: Tensor, validate: bool) -> Tensor:
         if validate:
             check_spins(spins, self.num_spins)
-        h = self.hamiltonian
+        h = check_hamiltonian(self.hamiltonian)
         rows = h.amplitudes if h.bias is None else torch.cat([h.amplitudes, h.bias[None]])
         products = self._channel(rows, spins.reshape(-1, self.num_spins))
         return products.view(*spins.shape[:-1], len(rows))

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
 from spimtorch.kernels.backend import Energy
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import uncompiled
 from spimtorch.sampling.diagnostics import ConvergenceWarning, Estimate, r_hat
 from spimtorch.sampling.equilibrium.driver import equilibrate
 from spimtorch.sampling.equilibrium.replicas import REPLICAS
@@ -141,7 +142,7 @@ def phase_diagram(
     seeds = np.random.default_rng(check_seed(seed)).integers(2**63, size=len(points)).tolist()
     found, converged, hidden = [], [], None if progress is None else not progress
     for t, key in zip(tqdm(points.tolist(), unit="T", disable=hidden, delay=2), seeds, strict=True):
-        if isinstance(energy, MulticomponentHamiltonian):
+        if isinstance(uncompiled(energy), MulticomponentHamiltonian):
             drawn = equilibrate(energy, count, t, key, progress=False, **options)
             estimates, agreed = (
                 observables(drawn.spins, drawn.energies, t, patterns),

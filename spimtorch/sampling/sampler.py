@@ -14,6 +14,8 @@ from spimtorch.kernels.chains import Chains, Clamp, clamp_values, write_one_hot
 from spimtorch.kernels.moves import Moves, checked_groups
 from spimtorch.kernels.noise import Noise
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import declares, uncompiled
+from spimtorch.models.hamiltonian import quadratic_form
 from spimtorch.models.precision import full_precision
 from spimtorch.sampling.schedules import Temperature, temperature_table
 from spimtorch.sampling.selection import BACKENDS, choose_backend
@@ -47,6 +49,7 @@ class Samples:
     trajectory: Trajectory | None = None
 
 
+@declares("step")
 class Sampler:
     """A rule for moving chains towards P(σ) ∝ exp(-H / T). It holds no state of its own.
 
@@ -141,8 +144,8 @@ class Sampler:
     ) -> Samples:
         """`step` with full checks, energies, recording and a progress bar; see `sample`."""
         check_spins(chains.spins, _size_and_type(energy, None, chains)[0])
-        if isinstance(energy, MulticomponentHamiltonian):
-            energy.check_finite()
+        if isinstance(h := uncompiled(energy), MulticomponentHamiltonian):
+            h.check_finite()
         if record_every is not None:
             check_count("record_every", record_every)
         hidden = None if progress is None else not progress
@@ -178,6 +181,7 @@ class Sampler:
             clamped = clamped.to(like.device)
         self.moves.check_size(size)
         chains = replace(chains, spins=chains.spins.detach().to(like), clamped=clamped)
+        energy = quadratic_form(energy) or energy
         backend = choose_backend(self.backend, energy, self.moves.rule, shape[0])
         return backend(energy, chains, self.moves)
 

@@ -12,7 +12,8 @@ import torch
 
 from spimtorch.kernels.backend import Backend, Energy
 from spimtorch.kernels.portable import TorchBackend
-from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import change_in
+from spimtorch.models.hamiltonian import quadratic_form
 from spimtorch.optics.linear_layer import LinearSPIM
 from spimtorch.sampling.measured import MeasuredBackend
 from spimtorch.sampling.one_frame import OneFrameBackend
@@ -26,12 +27,15 @@ _MOST_CHAINS_ON_THE_HOST = 2048
 
 def choose_backend(name: str, energy: Energy, rule: str, chains: int = 256) -> type[Backend]:
     """The back end called `name`, or for "auto" the fastest that can run this energy."""
-    if not isinstance(energy, MulticomponentHamiltonian):
+    if (h := quadratic_form(energy)) is None:
         if name not in ("auto", "torch"):
-            raise ValueError(f"backend {name!r} needs a MulticomponentHamiltonian")
-        by_fields = isinstance(energy, LinearSPIM) and rule != "multi_flip"
-        return OneFrameBackend if by_fields else MeasuredBackend
-    device = energy.amplitudes.device
+            raise ValueError(
+                f"backend {name!r} needs a MulticomponentHamiltonian whose energy is not "
+                "overridden or hooked; use backend 'auto'"
+            )
+        by_fields = isinstance(energy, LinearSPIM) and not change_in(energy)
+        return OneFrameBackend if by_fields and rule != "multi_flip" else MeasuredBackend
+    device = h.amplitudes.device
     if name == "auto":
         name, reason = automatic_choice(device, chains)
         if device.type == "cuda" and name != "triton" and find_spec("triton"):

@@ -10,9 +10,48 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spimtorch.kernels.backend import Energy
 from spimtorch.kernels.chains import Chains
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import quadratic_form
 from spimtorch.sampling.sampler import Sampler
+
+
+class _QuadraticPath:
+    """H_β as a Hamiltonian, which the compiled kernels can sweep."""
+
+    def __init__(self, h: MulticomponentHamiltonian, base: Tensor) -> None:
+        self.h = h
+        self.base = base
+        self.bias = torch.zeros_like(base) if h.bias is None else h.bias
+        self.mixed = MulticomponentHamiltonian(h.weights, h.amplitudes, base).requires_grad_(False)
+
+    def slopes(self, spins: Tensor) -> Tensor:
+        h = self.h
+        rows = torch.cat([h.amplitudes, (self.base - self.bias)[None]])
+        products = (spins @ rows.T).cpu().double()
+        squares = products[:, :-1].square() @ h.weights.cpu().double()
+        return products[:, -1] - squares / 2 + float(h.offset)
+
+    def at(self, beta: float) -> Energy:
+        assert self.mixed.bias is not None
+        self.mixed.weights.copy_(beta * self.h.weights)
+        self.mixed.bias.copy_(torch.lerp(self.base, self.bias, beta))
+        return self.mixed
+
+
+class _GeneralPath:
+    """H_β as a function that calls the energy."""
+
+    def __init__(self, energy: Energy, base: Tensor) -> None:
+        self.energy = energy
+        self.base = base
+
+    def slopes(self, spins: Tensor) -> Tensor:
+        return self.energy(spins).cpu().double() + (spins @ self.base).cpu().double()
+
+    def at(self, beta: float) -> Energy:
+        return lambda spins: beta * self.energy(spins) - (1 - beta) * (spins @ self.base)
 
 
 class Annealer:
@@ -21,33 +60,30 @@ class Annealer:
     The mean of exp(log_weights) is an unbiased estimate of Z(β) / Z(the first β).
 
     Args:
+        h: a Hamiltonian, or any energy, which is then called once a proposal.
         base: b₀, [N].
         chains: samples at `beta`.
     """
 
     def __init__(
         self,
-        h: MulticomponentHamiltonian,
+        h: Energy,
         base: Tensor,
         sampler: Sampler,
         chains: Chains,
         beta: float = 0.0,
     ) -> None:
         self.h, self.base, self.sampler, self.chains, self.beta = h, base, sampler, chains, beta
-        self.path = MulticomponentHamiltonian(h.weights, h.amplitudes, base).requires_grad_(False)
+        quadratic = quadratic_form(h)
+        self.path = _GeneralPath(h, base) if quadratic is None else _QuadraticPath(quadratic, base)
         self.log_weights = torch.zeros(len(chains.spins), dtype=torch.float64)
 
     def move_to(self, beta: float, sweeps: int = 1) -> Tensor:
         """Reweigh the chains, then sweep them at `beta`. Returns ∂H_β / ∂β before the sweeps."""
-        h, spins, path = self.h, self.chains.spins, self.path
-        bias = torch.zeros_like(self.base) if h.bias is None else h.bias
-        products = (spins @ torch.cat([h.amplitudes, (self.base - bias)[None]]).T).cpu().double()
-        slopes = products[:, -1] - products[:, :-1].square() @ h.weights.cpu().double() / 2
-        self.log_weights -= (beta - self.beta) * (slopes + float(h.offset))
-        assert path.bias is not None
-        path.weights.copy_(beta * h.weights)
-        path.bias.copy_(torch.lerp(self.base, bias, beta))
-        self.chains, self.beta = self.sampler.step(path, self.chains, sweeps), beta
+        slopes = self.path.slopes(self.chains.spins)
+        self.log_weights -= (beta - self.beta) * slopes
+        self.chains = self.sampler.step(self.path.at(beta), self.chains, sweeps)
+        self.beta = beta
         return slopes
 
     def resample(self, replicas: int, generator: np.random.Generator) -> None:

@@ -20,6 +20,7 @@ from spimtorch.formats.problems import read_problem
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.models.couplings import SparseHamiltonian
+from spimtorch.models.declared import uncompiled
 from spimtorch.optics import Bench
 from spimtorch.optics.meter import FramesSpent
 from spimtorch.optics.presets import Settings
@@ -322,7 +323,7 @@ def _clock(start: float, deadline: float) -> Callable[[], float]:
 
 
 def _as_problem(problem: Any) -> Problem:
-    if isinstance(problem, MulticomponentHamiltonian):
+    if isinstance(uncompiled(problem), MulticomponentHamiltonian):
         return LowRankProblem(problem)
     if isinstance(problem, str | os.PathLike):
         return read_problem(problem)

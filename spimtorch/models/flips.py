@@ -1,0 +1,17 @@
+"""What single flips cost under an energy of which only the values are known."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def flip_costs(energy: Callable[[Tensor], Tensor], spins: Tensor) -> Tensor:
+    """H(σ with spin i flipped) - H(σ), [..., N], from N + 1 calls on batches [rows, N]."""
+    rows = spins.reshape(-1, spins.shape[-1])
+    flipped = []
+    for i in range(rows.shape[1]):
+        trial = rows.clone()
+        trial[:, i] = -rows[:, i]
+        flipped.append(energy(trial))
+    return (torch.stack(flipped, dim=1) - energy(rows)[:, None]).view(spins.shape)
