@@ -6,6 +6,7 @@ defaults:
   - optimizer: adam
   - trainer: cpu
   - optics: null
+  - callbacks: none
   - _self_
   - experiment: adaptive
 
@@ -13,10 +14,13 @@ seed: 0
 adaptive: false # whether auto follows from the data, or is the value that its comment gives
 threads: null # of the CPU, over all processes; null takes one, or more for a large model
 readout: null # with optics: linear, pairs or energy; null is linear, or that of a resumed run
+fast_path: true # allow a closed-form gradient where it gives the result of autograd
+scheduler: null # a torch scheduler in place of the built-in decay: +scheduler._target_=CLASS
+logger: {} # Lightning loggers beside TensorBoard's: +logger.NAME._target_=CLASS
 
 early_stopping:
-  monitor: null # pseudo_likelihood or accuracy; null is the objective in an adaptive run,
-  # and otherwise accuracy if the labels are in the loss
+  monitor: null # pseudo_likelihood, accuracy, or a val/ score that you log, to maximise; null is
+  # the objective in an adaptive run, and otherwise accuracy if the labels are in the loss
   patience: auto # 5; validations without a new best; null leaves the end to the trainer
 
 hydra:

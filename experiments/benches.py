@@ -9,7 +9,7 @@ from experiments.common import Experiment, figure, machine, percent, run_parts, 
 from spimtorch import MulticomponentHamiltonian
 from spimtorch.assessment.report import assess
 from spimtorch.assessment.tasks import Classifying
-from spimtorch.learning.evaluation import load_model
+from spimtorch.learning.scoring.evaluation import load_model
 from spimtorch.optics import Encoding, optical_layer
 from spimtorch.optics.encoding import Tiling
 

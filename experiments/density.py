@@ -15,7 +15,7 @@ from sklearn.neighbors import KNeighborsClassifier
 import spimtorch
 from experiments.common import Experiment, figure, machine, run_parts, table
 from spimtorch.learning import load_machine, settled_likelihood
-from spimtorch.learning.moments import Moments, moments_figure
+from spimtorch.learning.scoring.moments import Moments, moments_figure
 from spimtorch.training import load_config, train
 from spimtorch.training.density import plot_ranks
 from spimtorch.training.pictures import label_clamp, model_figures

@@ -6,7 +6,7 @@ import spimtorch
 from experiments.common import Experiment, figure, percent, run_parts, table
 from spimtorch.data import SpinData
 from spimtorch.learning import load_machine
-from spimtorch.learning.evaluation import ROWS_AT_ONCE
+from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE
 from spimtorch.optics import optical_layer
 from spimtorch.optics.presets import Settings
 

@@ -82,7 +82,14 @@ def check_rows(spins: Tensor, num_spins: int, name: str = "spins") -> None:
 
 
 def check_device(name: str | torch.device) -> torch.device:
-    """The device of this name, if torch finds it on this machine."""
+    """The device of this name, if torch finds it on this machine.
+
+    "gpu" is the first GPU of any make, and "auto" is that or else the CPU.
+    """
+    if name in ("auto", "gpu") and (gpus := present_devices()[1:]):
+        return gpus[0]
+    if name == "auto":
+        return torch.device("cpu")
     present = [str(device) for device in present_devices()]
     if str(name) not in present + ["cuda"] * ("cuda:0" in present):
         raise ValueError(f"device {str(name)!r} is not here; torch finds {', '.join(present)}")

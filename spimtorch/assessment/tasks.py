@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spimtorch.learning.evaluation import machine_from
+from spimtorch.learning.scoring.evaluation import machine_from
 from spimtorch.models import Layout, MulticomponentHamiltonian
 from spimtorch.models.constrained import ConstrainedHamiltonian
 from spimtorch.models.couplings import SparseHamiltonian

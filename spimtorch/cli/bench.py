@@ -94,7 +94,7 @@ def _task(arguments: argparse.Namespace, words: list[str]) -> tuple[Any, int]:
     from spimtorch.checks import check_count
     from spimtorch.formats.model_files import find_model
     from spimtorch.formats.problems.reading import is_a_model
-    from spimtorch.learning.evaluation import load_model
+    from spimtorch.learning.scoring.evaluation import load_model
     from spimtorch.training.config import load_config
     from spimtorch.training.datasets import config_for_model, data_for_model
 

@@ -45,8 +45,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.checks import check_device
-    from spimtorch.learning.evaluation import evaluate, load_model, machine_from
-    from spimtorch.learning.likelihood import likelihood_metrics, settled_likelihood
+    from spimtorch.learning.scoring.evaluation import evaluate, load_model, machine_from
+    from spimtorch.learning.scoring.likelihood import likelihood_metrics, settled_likelihood
     from spimtorch.training.datasets import data_for_model
 
     path = model_path(arguments)

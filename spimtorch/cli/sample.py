@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     from spimtorch.checks import check_device
     from spimtorch.figures import save_figure
     from spimtorch.files import atomic_write
-    from spimtorch.learning.evaluation import load_model
+    from spimtorch.learning.scoring.evaluation import load_model
     from spimtorch.optics import optical_layer
     from spimtorch.training.pictures import labelled, state_picture
 
@@ -197,8 +197,8 @@ def _data_rows(arguments: argparse.Namespace, layout: Any, clamp: Any) -> Any:
     """A random training row for each chain, of its clamped class if it has one."""
     import torch
 
-    from spimtorch.learning.evaluation import load_model
-    from spimtorch.learning.likelihood import completed_rows
+    from spimtorch.learning.scoring.evaluation import load_model
+    from spimtorch.learning.scoring.likelihood import completed_rows
     from spimtorch.training.datasets import data_for_model
 
     train = data_for_model(arguments.model, layout)[1].train

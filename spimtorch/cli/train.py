@@ -10,6 +10,7 @@ examples:
   spimtorch train optics=paper                      through the emulated bench
   spimtorch train -m model.rank=10,20,50 seed=0,1   a sweep
   spimtorch train resume=RUN trainer.max_epochs=30  go on with a run
+  spimtorch train +objective._target_=my.Learner    your own class, from my.py
   spimtorch train --cfg job                         show every key and its value
 """
 
@@ -17,9 +18,10 @@ import argparse
 import os
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from spimtorch.errors import USER_ERRORS, shell_word
 
@@ -31,12 +33,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config and stop"
     )
+    parser.add_argument(
+        "--trust-code", action="store_true", help="with resume=, import the classes that it names"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     resumes = [word for word in arguments.overrides if word.startswith("resume=")]
     overrides = [word for word in arguments.overrides if word not in resumes]
-    with mock.patch.object(threading, "excepthook", _ignore_writer_errors):
+    with _replaced(vars(threading), "excepthook", _ignore_writer_errors):
         if not resumes:
             _run_hydra(arguments, overrides)
         elif arguments.multirun:
@@ -45,7 +50,9 @@ def run(arguments: argparse.Namespace) -> int:
             from spimtorch.training.run_folder import RunFolder
 
             folder = RunFolder(resumes[-1].removeprefix("resume="))
-            _train(folder.read_config(overrides, arguments.config_dir), folder.path)
+            trusted = arguments.trust_code
+            config = folder.read_config(overrides, arguments.config_dir, trust_code=trusted)
+            _train(config, folder.path)
     return 0
 
 
@@ -62,14 +69,27 @@ def _run_hydra(arguments: argparse.Namespace, overrides: list[str]) -> None:
     application = hydra.main(f"pkg://{CONFIG_MODULE}", CONFIG_NAME, version_base="1.3")(_job)
     # Hydra reads sys.argv, and prints its own tracebacks unless it is told to raise.
     with (
-        mock.patch.object(sys, "argv", words),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        _replaced(vars(sys), "argv", words),
+        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),
         config_errors(),
     ):
         try:
             application()
         except _Failure as failure:
             raise failure.args[0] from None
+
+
+@contextmanager
+def _replaced(values: Any, key: str, value: Any) -> Iterator[None]:
+    before = values.get(key)
+    values[key] = value
+    try:
+        yield
+    finally:
+        if before is None:
+            del values[key]
+        else:
+            values[key] = before
 
 
 class _Failure(BaseException):
@@ -101,12 +121,15 @@ def _job(settings: Any) -> float | None:
 
 
 def _train(config: Any, folder: Path, sweep: Path | None = None) -> dict[str, Any]:
+    from spimtorch.training.config import as_tree
     from spimtorch.training.run import train
+    from spimtorch.training.targets import targets_in
 
     try:
         metrics = train(config, folder)
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM
-        print(f"to go on: spimtorch train resume={shell_word(folder)}", file=sys.stderr)
+        flag = " --trust-code" if targets_in(as_tree(config)) else ""
+        print(f"to go on: spimtorch train resume={shell_word(folder)}{flag}", file=sys.stderr)
         raise KeyboardInterrupt from None
     if metrics:
         where = (

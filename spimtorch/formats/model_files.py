@@ -6,6 +6,7 @@ from spimtorch.errors import shell_word
 from spimtorch.files import PathLike
 
 MODEL_NAME = "model.safetensors"
+PARAMETERS_NAME = "parameters.safetensors"
 
 
 def find_model(path: PathLike) -> Path:
@@ -17,6 +18,11 @@ def find_model(path: PathLike) -> Path:
     run = folder.parent if folder.name == "checkpoints" else folder
     if (run / MODEL_NAME).is_file() and (path.is_dir() or run != folder):
         return run / MODEL_NAME
+    if (run / PARAMETERS_NAME).is_file():
+        raise ValueError(
+            f"the run in {run} has no {MODEL_NAME}, since its energy is the user's own code; "
+            "open it with spimtorch.training.load_run"
+        )
     if (run / "config.yaml").is_file():
         raise FileNotFoundError(
             f"the run in {run} has not finished, so it has no {MODEL_NAME} yet; "

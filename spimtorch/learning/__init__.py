@@ -25,41 +25,45 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from spimtorch.learning.evaluation import (
-        evaluate,
-        label_probabilities,
-        load_machine,
-        machine_from,
-    )
-    from spimtorch.learning.fitting import FittedMachine, fit
-    from spimtorch.learning.learners import (
+    from spimtorch.learning.machines import Machine
+    from spimtorch.learning.model_search.fitting import FittedMachine, fit
+    from spimtorch.learning.objectives import (
         ContrastiveDivergence,
         Learner,
         MaximumPseudoLikelihood,
         PersistentContrastiveDivergence,
     )
-    from spimtorch.learning.likelihood import log_likelihood, log_partition, settled_likelihood
-    from spimtorch.learning.machines import Machine
-    from spimtorch.learning.rates import Rates
+    from spimtorch.learning.optim import Rates
+    from spimtorch.learning.scoring.evaluation import (
+        evaluate,
+        label_probabilities,
+        load_machine,
+        machine_from,
+    )
+    from spimtorch.learning.scoring.likelihood import (
+        log_likelihood,
+        log_partition,
+        settled_likelihood,
+    )
     from spimtorch.training import load_config, train
 
 __getattr__ = lazy_attributes(
     __name__,
     {
-        "ContrastiveDivergence": "learners",
-        "FittedMachine": "fitting",
-        "fit": "fitting",
-        "Learner": "learners",
+        "ContrastiveDivergence": "objectives",
+        "FittedMachine": "model_search.fitting",
+        "fit": "model_search.fitting",
+        "Learner": "objectives",
         "Machine": "machines",
-        "MaximumPseudoLikelihood": "learners",
-        "PersistentContrastiveDivergence": "learners",
-        "Rates": "rates",
-        "evaluate": "evaluation",
-        "label_probabilities": "evaluation",
-        "load_machine": "evaluation",
-        "log_likelihood": "likelihood",
-        "log_partition": "likelihood",
-        "machine_from": "evaluation",
-        "settled_likelihood": "likelihood",
+        "MaximumPseudoLikelihood": "objectives",
+        "PersistentContrastiveDivergence": "objectives",
+        "Rates": "optim",
+        "evaluate": "scoring.evaluation",
+        "label_probabilities": "scoring.evaluation",
+        "load_machine": "scoring.evaluation",
+        "log_likelihood": "scoring.likelihood",
+        "log_partition": "scoring.likelihood",
+        "machine_from": "scoring.evaluation",
+        "settled_likelihood": "scoring.likelihood",
     },
 )

@@ -1,71 +1,71 @@
-"""The Lightning module that every objective builds on: its terms, optimiser and checkpoint."""
+"""The Lightning module that every objective builds on. It holds the only training step."""
 
 import json
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
-from inspect import signature
 from typing import Any, Self
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from spimtorch.checks import check_count, check_not_negative, check_rows, check_spins
 from spimtorch.files import PathLike
-from spimtorch.learning.adam import LeanAdam
-from spimtorch.learning.machines import Machine, VisibleMachine
-from spimtorch.learning.missing import fillings, has_label, row_scores, without_labels
-from spimtorch.learning.rates import Rates
+from spimtorch.learning.batches import spins_of
+from spimtorch.learning.machines import Machine
+from spimtorch.learning.machines.factory import machine_around
+from spimtorch.learning.optim import LeanAdam, Rates, parameter_groups
+from spimtorch.learning.penalties import component_size
+from spimtorch.learning.penalties import coupling_size as coupling_size
 from spimtorch.learning.recipe import Recipe
-from spimtorch.learning.restoring import (
-    CHECKPOINT_KEY,
-    CHECKPOINT_VERSION,
-    machine_in,
-    read_checkpoint,
+from spimtorch.learning.restoring import CHECKPOINT_KEY, CHECKPOINT_VERSION, learner_in
+from spimtorch.learning.schedules import HalfLife, scale_rates
+from spimtorch.learning.scoring.missing import (
+    class_chances,
+    fillings,
+    has_label,
+    row_scores,
+    without_labels,
 )
-from spimtorch.models import MulticomponentHamiltonian
-from spimtorch.sampling import Sampler
+from spimtorch.models import Layout
 
-_SMOOTHING = 1e-6  # keeps the slope of √magnitude finite
-_PENALISED_AT_ONCE = 300_000  # couplings
-_HIDDEN_SHARE = 0.3  # of the penalty: hidden spins need many couplings each
-
-
-def coupling_size(machine: Machine, spins: Tensor, step: int) -> Tensor:
-    """Σ_{i<j} s_i s_j |J_ij| + 0.3 Σ s_i |W_ij|, where s is each spin's spread in the batch.
-
-    A large model's rows take turns from step to step, so J is never whole.
-    """
-    layout = machine.layout
-    spreads = spins.var(0, correction=0).clamp(min=1 / len(spins)).sqrt()
-    turns = 1 + layout.visible * (layout.visible + layout.hidden) // _PENALISED_AT_ONCE
-    first, turns = step % min(turns, layout.visible), min(turns, layout.visible)
-    partners = torch.cat([spreads / 2, spreads.new_full((layout.hidden,), _HIDDEN_SHARE)])
-    scales = torch.outer(turns * spreads[first::turns], partners)
-    scales[torch.arange(len(scales)), torch.arange(first, layout.visible, turns)] = 0
-    return (machine.coupling_rows(slice(first, None, turns)).abs() * scales).sum()
+Regulariser = Callable[[Machine, Tensor], Tensor]
 
 
 class Learner(lightning.LightningModule):
     """Minimises  α · generative loss - β ⟨log P(label | features)⟩ + γ Σ_k √(|λ_k| ‖ξ_k‖²).
 
-    The square root shrinks small components far more than large ones, which selects the rank.
+    A new objective defines `generative_loss`. A batch is a tensor of ±1, `(x,)` or `(x, y)`.
 
     Args:
-        model: a Hamiltonian, trained in place, or a `Machine` (see `machine_from`).
+        model: a Hamiltonian, a `Machine`, or any module from spins to energies. It is trained in
+            place, with every parameter that it or this learner has.
+        rates: the learning rate of each kind of parameter.
         generative_weight: α.
         label_weight: β.
         sparsity: γ, from step `sparsity_start_step` on, when the components have had time to grow.
         penalty: the weight of one more term, `coupling_size`, which pulls weak couplings to zero.
         missing: whether a batch may hold 0 for a missing spin. Each step draws those anew.
+        layout: which of the model's spins are features and which the label.
+        optimizer: makes the optimiser from the parameters, such as `partial(AdamW, lr=1e-3)`.
+            If `rates` is given too, it gets groups that carry those rates.
+        schedule: from the step to a factor on the rates.
+        scheduler: makes a torch scheduler from the optimiser, which then steps with it; or
+            Lightning's dictionary for one. Any scheduler replaces the half-life, `schedule` and
+            `rate_factor`.
+        regularisers: functions or modules of (machine, spins), whose values are added to the loss.
+        fast_path: allow a closed-form gradient where it gives the result of autograd.
 
     Attributes:
         rate_factor: multiplies all the learning rates.
+        paths: how the last step was computed, and why not by the fast path.
     """
 
     def __init__(
         self,
-        model: MulticomponentHamiltonian | Machine,
+        model: nn.Module,
         rates: Rates | None = None,
         *,
         generative_weight: float = 1.0,
@@ -74,142 +74,177 @@ class Learner(lightning.LightningModule):
         sparsity_start_step: int = 0,
         penalty: float = 0.0,
         missing: bool = False,
+        layout: Layout | None = None,
+        optimizer: Callable[[Any], torch.optim.Optimizer] | None = None,
+        schedule: Callable[[int], float] | None = None,
+        scheduler: Callable[[torch.optim.Optimizer], Any] | None = None,
+        regularisers: Iterable[Regulariser] = (),
+        fast_path: bool = True,
     ) -> None:
         super().__init__()
-        self.machine = model if isinstance(model, Machine) else VisibleMachine(model)
+        self.machine = machine_around(model, layout)
         self.rates = rates or Rates()
         self.generative_weight = check_not_negative("generative_weight", generative_weight)
         self.label_weight = check_not_negative("label_weight", label_weight)
         self.sparsity = check_not_negative("sparsity", sparsity)
         self.sparsity_start_step = check_count("sparsity_start_step", sparsity_start_step, 0)
-        self.penalty, self.missing = check_not_negative("penalty", penalty), bool(missing)
-        self.rate_factor, self.step_number = 1.0, 0
+        self.penalty = check_not_negative("penalty", penalty)
+        self.missing = bool(missing)
+        self.make_optimizer = optimizer
+        self.make_scheduler = scheduler
+        self.schedule = schedule
+        self.regularisers = list(regularisers)
+        modules = (x for x in self.regularisers if isinstance(x, nn.Module))
+        self.regulariser_modules = nn.ModuleList(modules)
+        self.fast_path = bool(fast_path)
+        self.rate_factor = 1.0
+        self.paths: dict[str, str] = {"gradient": "autograd"}
+        self._rates_given = rates is not None
+        self._step_without_trainer = 0
+        self._totals: dict[str, Tensor] = {}  # each score's sum, and the rows that have it
         if not generative_weight and not label_weight:
             raise ValueError("generative_weight and label_weight are both 0: nothing to learn")
         if label_weight and not self.machine.layout.classes:
             raise ValueError("label_weight needs data with labels; set it to 0")
+        if rates is not None and "lr" in getattr(optimizer, "keywords", ()):
+            raise ValueError("both rates and the optimizer's lr set the rate; give one of them")
+
+    @property
+    def attached(self) -> bool:
+        """Whether a Lightning trainer drives this learner."""
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
+
+    @property
+    def step_number(self) -> int:
+        """The optimiser's steps so far. A loop without a trainer sets it."""
+        return self.global_step if self.attached else self._step_without_trainer
+
+    @step_number.setter
+    def step_number(self, step: int) -> None:
+        self._step_without_trainer = step
 
     def generative_loss(self, spins: Tensor) -> Tensor:
         """A scalar whose gradient fits the model to the batch."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define generative_loss")
 
     def loss(self, spins: Tensor) -> Tensor:
-        """The whole objective on floating spins [batch, visible]."""
-        loss = self._incomplete_terms(spins) if self.missing else self._fit_terms(spins)
-        if self.penalty:
-            loss = loss + self.penalty * coupling_size(self.machine, spins, self.step_number)
-        if self.sparsity and self.global_step >= self.sparsity_start_step:
-            loss = loss + self.sparsity * (self.machine.magnitudes() + _SMOOTHING).sqrt().sum()
+        """The whole objective on floating spins [batch, visible], by autograd."""
+        self.machine.recompute_parameters()
+        terms = self._incomplete_terms(spins) if self.missing else self._fit_terms(spins, spins)
+        return self._regularised(terms, spins)
+
+    def training_step(self, spins: Any, index: int) -> Tensor:
+        """The loss of a batch. It is logged as train/loss."""
+        if not isinstance(spins, Tensor):
+            spins = self._as_model_type(spins_of(spins, self.machine.layout))
+        if not self.missing:
+            self.machine.prepare(spins, self.step_number)
+        loss = self._step_loss(spins)
+        if self._logs_this_step():
+            self.log("train/loss", loss.detach(), prog_bar=True)
         return loss
 
-    def _incomplete_terms(self, spins: Tensor) -> Tensor:
-        """For the label term, features are filled in without the label, which they would leak."""
-        machine, labelled = self.machine, spins[:0]
-        if self.label_weight:
-            labelled = spins[has_label(machine, spins)]
-        both = torch.cat([spins, without_labels(machine, labelled)])
-        filled = next(fillings(machine, both, self.global_rank, self.step_number))
-        features = machine.layout.features
-        blind = torch.cat([filled[len(spins) :, :features], labelled[:, features:]], dim=1)
-        machine.prepare(filled, self.step_number)
-        return self._weighted_terms(filled[: len(spins)], blind)
+    def validation_step(self, spins: Tensor, index: int) -> None:
+        """Add the rows to val/pseudo_likelihood and, with labels, to val/accuracy."""
+        self._add_scores(spins)
 
-    def _fit_terms(self, spins: Tensor) -> Tensor:
-        return self._weighted_terms(spins, spins)
+    def test_step(self, spins: Tensor, index: int) -> None:
+        """As `validation_step`, under test/."""
+        self._add_scores(spins)
 
-    def _weighted_terms(self, spins: Tensor, labelled: Tensor) -> Tensor:
-        terms = []
-        with parametrize.cached():
-            # Cache a centred bias now, with its gradient: the sampler would cache it without.
-            for name in getattr(self.machine.model, "parametrizations", ()):
-                getattr(self.machine.model, name)
-            if self.generative_weight:
-                terms.append(self.generative_weight * self.generative_loss(spins))
-            if self.label_weight and len(labelled):
-                fit = self.machine.label_log_likelihood(labelled).mean()
-                terms.append(-self.label_weight * fit)
-        if not terms:  # the label alone is learned, and no row of this batch has one
-            return 0 * self.machine.magnitudes().sum()
-        return sum(terms[1:], start=terms[0])
+    def predict_step(self, spins: Tensor, index: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """P(label | features) [batch, classes]; for a model without labels, the free energies."""
+        if not self.machine.layout.classes:
+            return self.machine(spins)
+        return class_chances(self.machine, without_labels(self.machine, spins))
+
+    def configure_optimizers(self) -> Any:
+        """The optimiser over every parameter, with the scheduler if one was given."""
+        optimizer = self._optimizer()
+        if self.make_scheduler is None:
+            return optimizer
+        scheduler = self.make_scheduler(optimizer)
+        if not isinstance(scheduler, dict):
+            scheduler = {"scheduler": scheduler, "interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def apply_schedule(self, optimizer: torch.optim.Optimizer) -> None:
+        """Set the rates for the coming step, unless a torch scheduler has charge of them."""
+        if not (self.attached and self.trainer.lr_scheduler_configs):
+            factor = HalfLife(self.rates.half_life_steps)(self.step_number) * self.rate_factor
+            scale_rates(
+                optimizer, factor * (self.schedule(self.step_number) if self.schedule else 1)
+            )
+        elif self.step_number == 0 and self.rates.half_life_steps:
+            warnings.warn("a scheduler sets the rates, so the half-life is not used", stacklevel=1)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Tensor:
-        spins = batch[0] if isinstance(batch, list | tuple) else batch
-        if self.global_step == 0:
-            (check_rows if self.missing else check_spins)(
-                spins, self.machine.layout.visible, "a batch"
-            )
+        layout = self.machine.layout
+        spins = spins_of(batch, layout)
+        unlabelled = self.attached and self.trainer.predicting
+        size = (
+            layout.features if unlabelled and spins.shape[-1] < layout.visible else layout.visible
+        )
+        if self.global_step == 0 or not (self.trainer.training or self.trainer.validating):
+            (check_rows if self.missing or unlabelled else check_spins)(spins, size, "a batch")
         return spins
 
     def transfer_batch_to_device(
-        self, batch: Tensor, device: torch.device, dataloader_idx: int
-    ) -> Tensor:
-        spins = batch.to(device, non_blocking=device.type == "cuda")
-        return spins.to(next(self.machine.parameters()).dtype)
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if not isinstance(batch, Tensor):
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return self._as_model_type(batch.to(device, non_blocking=device.type == "cuda"))
 
-    def training_step(self, spins: Tensor, index: int) -> Tensor:
-        self.step_number = self.global_step
-        if not self.missing:
-            self.machine.prepare(spins, self.step_number)
-        return self.loss(spins)
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        self.apply_schedule(optimizer)
+        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A function of the step alone, so a resumed or extended run follows the same rates.
-        half_life = self.rates.half_life_steps
-        factor = 0.5 ** (self.global_step / half_life) if half_life else 1.0
-        for group in optimizer.param_groups:
-            group["lr"] = group["initial_lr"] * factor * self.rate_factor
+        if not self._logs_this_step():
+            return
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        self.log("train/gradient_norm", nn.utils.get_total_norm(gradients))
+        for number, group in enumerate(optimizer.param_groups):
+            self.log(f"train/lr_{group.get('name', number)}", float(group["lr"]))
 
     def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Any) -> None:
+        if type(optimizer).zero_grad is not torch.optim.Optimizer.zero_grad:
+            optimizer.zero_grad()
+            return
         for group in optimizer.param_groups:  # torch's own takes a tenth of a millisecond
             for parameter in group["params"]:
                 parameter.grad = None
 
     def on_validation_epoch_start(self) -> None:
-        self._totals: dict[str, Tensor] = {}  # each score's sum, and the rows that have it
-
-    def validation_step(self, spins: Tensor, index: int) -> None:
-        label_term = bool(self.label_weight) and not hasattr(self.machine, "meter")
-        labelled = has_label(self.machine, spins)
-        for name, values in row_scores(self.machine, spins, label_term).items():
-            counted = labelled | (name == "pseudo_likelihood")
-            total = torch.stack([values.float().where(counted, 0).sum(), counted.sum()])
-            self._totals[name] = total + self._totals.get(name, 0)
+        self._totals = {}
 
     def on_validation_epoch_end(self) -> None:
-        # Summed here: Lightning's weighted mean rounds down the mean row count of the processes.
-        totals = torch.stack(list(self._totals.values()))
-        totals = self.trainer.strategy.reduce(totals, reduce_op="sum")
-        for name, (total, rows) in zip(self._totals, totals, strict=True):
-            self.log(f"val/{name}", total / rows.clamp(min=1), sync_dist=True, logger=False)
+        self._log_scores("val")
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        usual = Recipe(1, self.machine.layout, 1).rates
-        unset = {k: x for k, x in vars(usual).items() if k.startswith("lr_")}
-        rates = replace(
-            self.rates, **{k: x for k, x in unset.items() if vars(self.rates)[k] is None}
-        )
-        settings = {
-            "weights": (rates.lr_weights, rates.l2_weights),
-            "amplitudes": (rates.lr_amplitudes, rates.l2_amplitudes),
-            "bias": (rates.lr_bias, 0.0),
-            "entries": (rates.lr_amplitudes, rates.l2_amplitudes),
-        }
-        groups = [
-            {"params": parameters, "lr": lr, "initial_lr": lr, "weight_decay": l2}
-            for kind, (lr, l2) in settings.items()
-            if (parameters := [p for name, p in self.machine.named_parameters() if kind in name])
-        ]
-        if rates.name == "sgd":
-            return torch.optim.SGD(groups)
-        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
-        clips = self._trainer is not None and bool(self.trainer.gradient_clip_val)
-        fused = self.device.type in ("cpu", "cuda") and not clips
-        return LeanAdam(groups, betas=(rates.momentum, 0.999), fused=fused)
+    def on_test_epoch_start(self) -> None:
+        self._totals = {}
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        given = {
+            "optimizer": self.make_optimizer,
+            "schedule": self.schedule,
+            "scheduler": self.make_scheduler,
+            "regularisers": self.regularisers,
+        }
         checkpoint[CHECKPOINT_KEY] = {
             "format_version": CHECKPOINT_VERSION,
             "settings": json.dumps(self._settings(), default=float),
+            "change": self.machine.change(),
+            "given": [name for name, part in given.items() if part],
             **self.machine.layout.to_metadata(),
         }
 
@@ -219,25 +254,98 @@ class Learner(lightning.LightningModule):
     ) -> Self:
         """The learner of a checkpoint. `arguments` replace those of its constructor.
 
-        A checkpoint that does not record its rates and weights gets the defaults.
+        A checkpoint holds no code, so a model of your own class must be given as `model`. One that
+        does not record its rates and weights gets the defaults.
         """
-        checkpoint = read_checkpoint(checkpoint_path)
-        strict = arguments.pop("strict", None) is not False
-        for ignored in ("hparams_file", "weights_only"):
-            arguments.pop(ignored, None)
-        saved = json.loads(checkpoint[CHECKPOINT_KEY].get("settings", "{}"))
-        kinds = {"rates": Rates, "sampler": Sampler}
-        accepted = {name for kind in cls.__mro__ for name in signature(kind.__init__).parameters}  # type: ignore[misc]
-        saved = {k: kinds[k](**x) if k in kinds else x for k, x in saved.items() if k in accepted}
-        if "model" in arguments:
-            learner = cls(**saved | arguments)
-            learner.load_state_dict(checkpoint["state_dict"], strict)
-        else:
-            learner = cls(machine_in(checkpoint, checkpoint_path), **saved | arguments)
-        learner.on_load_checkpoint(checkpoint)
+        learner = learner_in(cls, checkpoint_path, **arguments)
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
+
+    def _step_loss(self, spins: Tensor) -> Tensor:
+        """`loss`, which an objective with a fast path may compute in another way."""
+        return self.loss(spins)
+
+    def _regularised(self, loss: Tensor, spins: Tensor) -> Tensor:
+        if self.penalty:
+            loss = loss + self.penalty * coupling_size(self.machine, spins, self.step_number)
+        if self.sparsity and self.step_number >= self.sparsity_start_step:
+            loss = loss + self.sparsity * component_size(self.machine)
+        for regulariser in self.regularisers:
+            loss = loss + regulariser(self.machine, spins)
+        return loss
+
+    def _incomplete_terms(self, spins: Tensor) -> Tensor:
+        """For the label term, features are filled in without the label, which they would leak."""
+        machine = self.machine
+        labelled = spins[has_label(machine, spins)] if self.label_weight else spins[:0]
+        both = torch.cat([spins, without_labels(machine, labelled)])
+        filled = next(fillings(machine, both, self.global_rank, self.step_number))
+        features = machine.layout.features
+        blind = torch.cat([filled[len(spins) :, :features], labelled[:, features:]], dim=1)
+        machine.prepare(filled, self.step_number)
+        return self._fit_terms(filled[: len(spins)], blind)
+
+    def _fit_terms(self, spins: Tensor, labelled: Tensor) -> Tensor:
+        terms = []
+        with parametrize.cached():
+            # Cache parametrised values now, with their gradient: the sampler would do so without.
+            for module in self.machine.modules():
+                for name in getattr(module, "parametrizations", ()):
+                    getattr(module, name)
+            if self.generative_weight:
+                terms.append(self.generative_weight * self.generative_loss(spins))
+            if self.label_weight and len(labelled):
+                fit = self.machine.label_log_likelihood(labelled).mean()
+                terms.append(-self.label_weight * fit)
+        if not terms:  # the label alone is learned, and no row of this batch has one
+            return 0 * self.machine(spins).sum()
+        return sum(terms[1:], start=terms[0])
+
+    def _optimizer(self) -> torch.optim.Optimizer:
+        if self.make_optimizer is not None and not self._rates_given:
+            return self.make_optimizer(list(self.parameters()))
+        usual = Recipe(1, self.machine.layout, 1).rates
+        unset = {key: vars(usual)[key] for key, x in vars(self.rates).items() if x is None}
+        rates = replace(self.rates, **unset)
+        groups = parameter_groups(self, rates)
+        if self.make_optimizer is not None:
+            return self.make_optimizer(groups)
+        if rates.name == "sgd":
+            return torch.optim.SGD(groups)
+        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
+        clips = self.attached and bool(self.trainer.gradient_clip_val)
+        fused = self.device.type in ("cpu", "cuda") and not clips
+        return LeanAdam(groups, betas=(rates.momentum, 0.999), fused=fused)
+
+    def _as_model_type(self, spins: Tensor) -> Tensor:
+        return spins.to(next(self.machine.parameters()).dtype)
+
+    def _logs_this_step(self) -> bool:
+        """Logging costs a tenth of a small step, so it waits for the steps that loggers keep."""
+        if not (self.attached and self.trainer.training and self.trainer.log_every_n_steps):
+            return False
+        kept = (self.global_step + 1) % self.trainer.log_every_n_steps == 0
+        return kept or self.global_step == 0 or self.trainer.is_last_batch
+
+    def _add_scores(self, spins: Tensor) -> None:
+        label_term = bool(self.label_weight) and not hasattr(self.machine, "meter")
+        labelled = has_label(self.machine, spins)
+        for name, values in row_scores(self.machine, spins, label_term).items():
+            counted = labelled | (name not in ("accuracy", "label_likelihood"))
+            total = torch.stack([values.float().where(counted, 0).sum(), counted.sum()])
+            self._totals[name] = total + self._totals.get(name, 0)
+
+    def _log_scores(self, split: str) -> None:
+        sums, self._totals = self._totals, {}
+        if not sums:
+            return
+        # Summed here: Lightning's weighted mean rounds down the mean row count of the processes.
+        totals = self.trainer.strategy.reduce(torch.stack(list(sums.values())), reduce_op="sum")
+        for name, (total, rows) in zip(sums, totals, strict=True):
+            self.log(f"{split}/{name}", total / rows.clamp(min=1), sync_dist=True)
+        if self.trainer.state.fn == "fit":  # loggers would put the scores one step early
+            self.log("step", float(self.global_step), sync_dist=True)
 
     def _settings(self) -> dict[str, Any]:
         names = "generative_weight", "label_weight", "sparsity", "sparsity_start_step"
-        mine = {name: getattr(self, name) for name in (*names, "penalty", "missing")}
-        return {"rates": asdict(self.rates), **mine}
+        mine = {name: getattr(self, name) for name in (*names, "penalty", "missing", "fast_path")}
+        return {"rates": asdict(self.rates), **mine} if self._rates_given else mine

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
-from spimtorch.learning.contrast import MULTIPLICATIONS_A_THREAD
-from spimtorch.learning.rates import Rates
+from spimtorch.learning.fused_cd import MULTIPLICATIONS_A_THREAD
+from spimtorch.learning.optim import Rates
 from spimtorch.models import Layout
 
 PENALTY = 0.5  # in standard errors of a correlation

@@ -1,8 +1,11 @@
-"""Reading a checkpoint without unpickling, and rebuilding the machine that it holds."""
+"""Reading a checkpoint without unpickling, and rebuilding the learner that it holds."""
 
+import json
 import pickle
+import re
 import warnings
 import zipfile
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +13,9 @@ import torch
 
 from spimtorch.files import PathLike
 from spimtorch.formats.model_files import find_model
-from spimtorch.learning.layered import LayeredMachine
 from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.optim import Rates
 from spimtorch.models import (
     LayeredBoltzmannMachine,
     Layout,
@@ -20,10 +24,18 @@ from spimtorch.models import (
     load_metadata,
 )
 from spimtorch.models.storage import check_format_version
+from spimtorch.sampling import Sampler
 
 CHECKPOINT_KEY = "spimtorch"
 CHECKPOINT_VERSION = 1
+_MACHINE = "machine."
 _MODEL = "machine.model."
+# The state of the package's own models, with their centring.
+_PLAIN_KEY = re.compile(
+    r"(within\.|to_hidden\.|to_deep\.)?(weights|(visible_|hidden_|right_)?amplitudes|entries)"
+    r"|(visible_|hidden_)?bias|offset|mean"
+    r"|parametrizations\.(visible_|hidden_)?bias\.(original|0\.mean)"
+)
 
 
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
@@ -49,12 +61,55 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     return checkpoint
 
 
+def learner_in(kind: Any, path: PathLike, **arguments: Any) -> Any:
+    """A learner of class `kind` with a checkpoint's settings, parameters and chains."""
+    checkpoint = read_checkpoint(path)
+    header = checkpoint[CHECKPOINT_KEY]
+    strict = arguments.pop("strict", None) is not False
+    for ignored in ("hparams_file", "weights_only"):
+        arguments.pop(ignored, None)
+    if lacking := [name for name in header.get("given", ()) if name not in arguments]:
+        names = ", ".join(f"{name}=" for name in lacking)
+        warnings.warn(
+            f"{path} holds no code; pass {names} again to train on as before", stacklevel=3
+        )
+    classes = {"rates": Rates, "sampler": Sampler}
+    accepted = {name for base in kind.__mro__ for name in signature(base.__init__).parameters}
+    settings = {
+        name: classes[name](**value) if name in classes else value
+        for name, value in json.loads(header.get("settings", "{}")).items()
+        if name in accepted
+    }
+    state = checkpoint["state_dict"]
+    if "model" in arguments:
+        if "layout" in header and "layout" in accepted:
+            sizes = Layout(**header["layout"])
+            settings["layout"] = Layout.from_metadata(header, sizes.num_spins)
+        learner = kind(**settings | arguments)
+    else:
+        machine = machine_in(checkpoint, path)
+        learner = kind(machine, **settings | arguments)
+        own = {key: x for key, x in state.items() if not key.startswith(_MACHINE)}
+        state = own | machine.state_dict(prefix=_MACHINE)
+    learner.load_state_dict(state, strict)
+    learner.on_load_checkpoint(checkpoint)
+    return learner
+
+
 def machine_in(checkpoint: dict[str, Any], path: PathLike) -> Machine:
     """A numerical machine with the checkpoint's parameters, centred as it was."""
     state = checkpoint["state_dict"]
     parts = {key.removeprefix(_MODEL): x for key, x in state.items() if key.startswith(_MODEL)}
-    if len(parts) < len(state):
-        warnings.warn(f"{path} was trained through optics; pass model= to go on so", stacklevel=3)
+    change = checkpoint[CHECKPOINT_KEY].get("change")
+    unknown = [key for key in parts if not _PLAIN_KEY.fullmatch(key)]
+    if change or unknown or not parts:
+        cause = change or f"it has parameters of its own, such as {(unknown or list(state))[0]}"
+        raise ValueError(f"cannot rebuild the model of {path}: {cause}. Pass one as model=")
+    if len(parts) < sum(key.startswith(_MACHINE) for key in state):
+        warnings.warn(
+            f"{path} was trained through optics or by a machine of your own; pass model= to go on so",
+            stacklevel=4,
+        )
 
     def parameter(name: str) -> Any:
         return parts.get(f"parametrizations.{name}.original", parts.get(name))

@@ -5,6 +5,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
+from spimtorch.models.declared import declares
+
+_PRODUCTS = ("__call__", "forward", "transposed", "rows", "diagonal")
+
 
 class Block(nn.Module, ABC):
     """A matrix W [left, right]. Called on x [..., left], it gives x W."""
@@ -30,6 +34,7 @@ class Block(nn.Module, ABC):
         return weights @ (left * right)
 
 
+@declares(*_PRODUCTS)
 class LowRank(Block):
     """W = Σ_r w_r a_r c_rᵀ. Without `right`, c = a: the symmetric couplings within a layer."""
 
@@ -52,6 +57,7 @@ class LowRank(Block):
         return self.weights, self.amplitudes, right
 
 
+@declares(*_PRODUCTS, "factors")
 class FullRank(Block):
     """Every entry of W is a parameter, which suits small layers and a penalty on each coupling.
 

@@ -7,13 +7,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spimtorch.models.blocks import Block, FullRank, LowRank
-from spimtorch.models.hamiltonian import MulticomponentHamiltonian
+from spimtorch.models.declared import declares
+from spimtorch.models.hamiltonian import MulticomponentHamiltonian, require_quadratic
 from spimtorch.models.layout import Layout
 from spimtorch.models.restricted import paired_components
 
 _ROUNDING = 1e-4  # of the largest coupling
 
 
+@declares("__call__", "forward")
 class LayeredBoltzmannMachine(nn.Module):
     """H(v, h, g) = -1/2 vᵀJv - vᵀWh - hᵀUg - b·(v, h, g): visible, hidden and deep spins.
 
@@ -54,7 +56,8 @@ class LayeredBoltzmannMachine(nn.Module):
         cls, hamiltonian: MulticomponentHamiltonian, layout: Layout
     ) -> "LayeredBoltzmannMachine":
         """The inverse of `to_hamiltonian`. The offset and the hidden spins' J_ii are dropped."""
-        h, sizes = hamiltonian, [layout.visible, layout.hidden, layout.deep]
+        h = require_quadratic(hamiltonian, "a layered machine")
+        sizes = [layout.visible, layout.hidden, layout.deep]
         if h.num_spins != layout.num_spins:
             raise ValueError(f"a model of {h.num_spins} spins cannot have {layout}")
         bias = torch.zeros_like(h.amplitudes[0]) if h.bias is None else h.bias

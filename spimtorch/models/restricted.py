@@ -4,9 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from spimtorch.checks import check_count, check_finite
-from spimtorch.models.hamiltonian import MulticomponentHamiltonian
+from spimtorch.models.declared import change_in, declares, recompute_parameters
+from spimtorch.models.hamiltonian import MulticomponentHamiltonian, require_quadratic
 
 
+@declares("__call__", "forward", "hidden_fields", "visible_fields", "fields_on_visible")
 class RestrictedBoltzmannMachine(nn.Module):
     """H(v, h) = -Σ_r w_r (a_r·v)(c_r·h) - b·v - d·h, with v ∈ {±1}^V and h ∈ {±1}^M.
 
@@ -48,6 +50,7 @@ class RestrictedBoltzmannMachine(nn.Module):
         cls, hamiltonian: MulticomponentHamiltonian, visible: int
     ) -> "RestrictedBoltzmannMachine":
         """The inverse of `to_hamiltonian`; the first `visible` spins are the visible ones."""
+        hamiltonian = require_quadratic(hamiltonian, "a restricted machine")
         weights, amplitudes = hamiltonian.weights, hamiltonian.amplitudes
         a, c = amplitudes[::2, :visible], amplitudes[::2, visible:]
         if not (
@@ -60,6 +63,9 @@ class RestrictedBoltzmannMachine(nn.Module):
 
     def to_hamiltonian(self) -> MulticomponentHamiltonian:
         """The same energies on the spins (v, h), from K = 2R components."""
+        if change := change_in(self):
+            raise ValueError(f"this machine is not a low-rank Hamiltonian: {change}")
+        recompute_parameters(self)
         return MulticomponentHamiltonian(
             *paired_components(self.weights, self.visible_amplitudes, self.hidden_amplitudes),
             torch.cat([self.visible_bias, self.hidden_bias]),

@@ -53,6 +53,11 @@ def choose_backend(name: str, energy: Energy, rule: str, chains: int = 256) -> t
     return TritonBackend
 
 
+def backend_name(name: str, device: torch.device, chains: int) -> str:
+    """`name`, with "auto" replaced by what it means for a Hamiltonian on this device."""
+    return automatic_choice(device, chains)[0] if name == "auto" else name
+
+
 def automatic_choice(device: torch.device, chains: int) -> tuple[str, str]:
     """The back end that "auto" takes, and why."""
     if device.type == "cpu":

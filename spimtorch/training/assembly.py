@@ -7,26 +7,135 @@ import torch
 
 from spimtorch.checks import check_count, check_not_negative, check_seed
 from spimtorch.data import SpinData
-from spimtorch.learning import learners
-from spimtorch.learning.design import SPREAD, Design, fresh_machine, known_means
-from spimtorch.learning.linear import LinearHiddenMachine, LinearVisibleMachine
+from spimtorch.learning import objectives
 from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine, bias_for_means
-from spimtorch.learning.optical import OpticalVisibleMachine
-from spimtorch.learning.recipe import Recipe
+from spimtorch.learning.machines.linear import LinearHiddenMachine, LinearVisibleMachine
+from spimtorch.learning.machines.optical import OpticalVisibleMachine
+from spimtorch.learning.model_search.architectures import SPREAD, Design, fresh_machine, known_means
+from spimtorch.learning.plan import LearnerPlan
 from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
 from spimtorch.optics import SPIM
 from spimtorch.optics.linear_layer import LinearSPIM, build_readout, readout_name
-from spimtorch.sampling import Sampler
-from spimtorch.training.adapting import settled
 from spimtorch.training.config import Config, ModelConfig
+from spimtorch.training.defaults import OPTICAL_LABEL_WEIGHT as OPTICAL_LABEL_WEIGHT
+from spimtorch.training.defaults import settled
+from spimtorch.training.own_parts import own_machine, own_optimizer, own_scheduler
+from spimtorch.training.targets import factory, instances, instantiate
 
-# Measured chains are slow, so by default the label term is what adapts a classifier to the optics.
-OPTICAL_LABEL_WEIGHT = 100.0
+_OBJECTIVES = {
+    "cd": objectives.ContrastiveDivergence,
+    "pcd": objectives.PersistentContrastiveDivergence,
+    "pseudo_likelihood": objectives.MaximumPseudoLikelihood,
+}
+
+
+def assemble(config: Config, data: SpinData, process: int = 0) -> objectives.Learner:
+    """The learner of a `settled` config, with a fresh machine."""
+    return _learner(config, _machine(config, data, process), data)
 
 
 def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
     """A fresh machine. Every process gets the same parameters, and its own optical noise."""
-    config = settled(config, data.layout, len(data.train))
+    return _machine(settled(config, data.layout, len(data.train)), data, process)
+
+
+def build_learner(
+    config: Config, machine: Machine, data: SpinData | None = None
+) -> objectives.Learner:
+    """The Lightning module for the config's objective. Without `data`, it has no penalty."""
+    rows = 1 if data is None else len(data.train)
+    return _learner(settled(config, machine.layout, rows), machine, data)
+
+
+def learner_plan(config: Config) -> LearnerPlan:
+    """The config's objective, sampler and optimiser, for any machine."""
+    objective, moves, classes = config.objective, config.sampler, config.classes
+    if objective.name not in _OBJECTIVES:
+        raise ValueError(
+            f"objective.name must be cd, pcd or pseudo_likelihood, got {objective.name!r}"
+        )
+    named = "objective" in classes
+    plan = LearnerPlan(
+        factory("objective", classes["objective"]) if named else _OBJECTIVES[objective.name],
+        config.optimizer,
+        settings={
+            "generative_weight": objective.generative_weight,
+            "label_weight": objective.label_weight,
+            "sparsity": objective.sparsity,
+            "sparsity_start_step": objective.sparsity_start_step,
+            "sweeps": moves.sweeps,
+            "chains": moves.chains,
+            "rungs": moves.rungs,
+            "hottest": moves.hottest,
+            "seed": config.seed,
+            "fast_path": config.fast_path,
+            "optimizer": own_optimizer(classes["optimizer"]) if "optimizer" in classes else None,
+            "scheduler": None if config.scheduler is None else own_scheduler(config.scheduler),
+        },
+        moves={
+            "rule": moves.rule,
+            "flip_probability": moves.flip_probability,
+            "remeasure": moves.remeasure,
+            "backend": moves.backend,
+        },
+    )
+    persistent = issubclass(plan.kind, objectives.PersistentContrastiveDivergence)
+    if moves.rungs != 1 and (not persistent or config.optics is not None):
+        raise ValueError("sampler.rungs needs objective=pcd, and no optics")
+    return plan
+
+
+def trainer_settings(config: Config) -> dict[str, Any]:
+    """The arguments of the trainer, with the callbacks, loggers and other classes it names."""
+    settings = dict(config.trainer)
+    for key, group in {
+        "callbacks": config.callbacks,
+        "logger": config.logger,
+        "plugins": None,
+    }.items():
+        settings[key] = instances(key, group) + instances(f"trainer.{key}", settings.get(key))
+    return {
+        key: instantiate(f"trainer.{key}", x) if isinstance(x, dict) else x
+        for key, x in settings.items()
+    }
+
+
+def _learner(config: Config, machine: Machine, data: SpinData | None) -> objectives.Learner:
+    train = None if data is None else data.train
+    rank = config.model.rank or 1
+    with torch.random.fork_rng(devices=[]):  # for the parameters that a subclass adds
+        torch.default_generator.manual_seed(config.seed)
+        return learner_plan(config).build(machine, train, rank, config.objective.penalty or 0)
+
+
+def _machine(config: Config, data: SpinData, process: int) -> Machine:
+    model = config.model
+    if "model" not in config.classes:
+        machine = _usual_machine(config, data, process)
+    elif config.optics is not None:
+        raise ValueError(
+            "a run through optics shows its own low-rank Hamiltonian, so it cannot take "
+            "model._target_; train without them, then use 'spimtorch evaluate RUN optics=...'"
+        )
+    else:
+        usual = _usual_machine(config, data, process)
+        machine = own_machine(config.classes["model"], usual, model.rank or 1, config.seed)
+    if model.centred and model.bias:
+        _centre(machine, model, known_means(data.train))
+    return machine
+
+
+def _centre(machine: Machine, model: ModelConfig, mean: torch.Tensor) -> None:
+    """A layered machine is centred when it is made, and a user's own kind not at all."""
+    if isinstance(machine, VisibleMachine) and machine.model.bias is not None:
+        machine.centre(mean)
+    if isinstance(machine, HiddenMachine):
+        machine.centre(mean)
+        if model.hidden_bias:
+            machine.centre_hidden(torch.full((machine.layout.hidden,), model.hidden_bias).tanh())
+
+
+def _usual_machine(config: Config, data: SpinData, process: int) -> Machine:
     model, seed = config.model, check_seed(config.seed)
     rank = check_count("model.rank", model.rank)
     check_not_negative("model.weight_std", model.weight_std)
@@ -42,11 +151,10 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
     design = Design.within_rank(rank, layout.visible, layout.hidden, layout.deep, visible_rank)
     if layout.deep or layout.groups or layout.open_groups or (layout.hidden and visible_rank):
         return _layered_machine(config, design, layout, data.train)
-    mean = known_means(data.train)
-    bias = bias_for_means(mean)
+    bias = bias_for_means(known_means(data.train))
     machine: Machine
     readout, noise_seed = readout_name(config.readout or "best"), (seed + process) % 2**64
-    measured = config.optics is not None and _measures_chains(config, layout)
+    measured = config.optics is not None and _measures_chains(config)
     if layout.hidden:
         if not model.bias:
             raise ValueError("a model with hidden spins has biases; set model.bias=true")
@@ -77,47 +185,7 @@ def build_machine(config: Config, data: SpinData, process: int = 0) -> Machine:
         else:
             spim = LinearSPIM(h, config.optics, readout=readout, seed=noise_seed)
             machine = LinearVisibleMachine(spim, layout, measured)
-    if model.centred and model.bias:
-        machine.centre(mean)
-        if isinstance(machine, HiddenMachine) and model.hidden_bias:
-            machine.centre_hidden(torch.full((layout.hidden,), model.hidden_bias).tanh())
     return machine
-
-
-def build_learner(
-    config: Config, machine: Machine, data: SpinData | None = None
-) -> learners.Learner:
-    """The Lightning module for the config's objective. Without `data`, it has no penalty."""
-    rows = 1 if data is None else len(data.train)
-    config = settled(config, machine.layout, rows)
-    objective, moves = config.objective, config.sampler
-    penalty = check_not_negative("objective.penalty", objective.penalty or 0)
-    options: dict[str, Any] = {
-        "generative_weight": objective.generative_weight,
-        "label_weight": _label_weight(config, machine.layout),
-        "sparsity": objective.sparsity,
-        "sparsity_start_step": objective.sparsity_start_step,
-        "penalty": 0.0 if data is None else Recipe(rows, machine.layout, 1).penalty(penalty),
-        "missing": data is not None and bool((data.train == 0).any()),
-    }
-    if moves.rungs != 1 and (objective.name != "pcd" or config.optics is not None):
-        raise ValueError("sampler.rungs needs objective=pcd, and no optics")
-    if objective.name == "pseudo_likelihood":
-        return learners.MaximumPseudoLikelihood(machine, config.optimizer, **options)
-    options["sampler"] = Sampler(
-        moves.rule,
-        one_hot=machine.layout.one_hot,
-        flip_probability=moves.flip_probability,
-        remeasure=moves.remeasure,
-        backend=moves.backend,
-    )
-    options |= {"sweeps": moves.sweeps, "seed": config.seed}
-    if objective.name == "cd":
-        return learners.ContrastiveDivergence(machine, config.optimizer, **options)
-    if objective.name == "pcd":
-        options |= {"chains": moves.chains, "rungs": moves.rungs, "hottest": moves.hottest}
-        return learners.PersistentContrastiveDivergence(machine, config.optimizer, **options)
-    raise ValueError(f"objective.name must be cd, pcd or pseudo_likelihood, got {objective.name!r}")
 
 
 def _layered_machine(
@@ -144,15 +212,9 @@ def _layered_machine(
     return machine
 
 
-def _label_weight(config: Config, layout: Layout) -> float:
-    if config.objective.label_weight is not None:
-        return config.objective.label_weight
-    return OPTICAL_LABEL_WEIGHT if config.optics is not None and layout.classes else 0.0
-
-
-def _measures_chains(config: Config, layout: Layout) -> bool:
+def _measures_chains(config: Config) -> bool:
     """By default only without a label term, when nothing else would pass through the optics."""
-    labelled = bool(_label_weight(config, layout))
+    labelled = bool(config.objective.label_weight)
     measured = not labelled if config.sampler.measured is None else config.sampler.measured
     if not labelled and (not measured or config.objective.name == "pseudo_likelihood"):
         raise ValueError(

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from spimtorch.figures import pixels_of
@@ -24,21 +24,52 @@ _LEADING_COLUMNS = (
 )
 
 
+class RunLogger(TensorBoardLogger):
+    """Lightning's logger, writing one event file straight into a run's folder.
+
+    Attributes:
+        first_step: added to each step, so that the trials of a search follow each other.
+    """
+
+    def __init__(self, folder: Path, purge_step: int | None) -> None:
+        super().__init__(
+            folder, name="", version="", default_hp_metric=False, purge_step=purge_step
+        )
+        self.folder = folder
+        self.first_step = 0
+
+    @property
+    def log_dir(self) -> str:
+        """The folder itself, even if its name has a $."""
+        return str(self.folder)
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics(metrics, self.first_step + (step or 0))
+
+    def log_hyperparams(self, *arguments: Any, **keywords: Any) -> None:
+        """`Board.open` has written the whole config, and TensorBoard takes only one set."""
+
+    def save(self) -> None:
+        """config.yaml holds the hyperparameters."""
+
+    def finalize(self, status: str) -> None:
+        """The file stays open for the test's scores, until `Board.close`."""
+
+
 class Board:
-    """Writes nothing until it is opened, which only the first process does.
+    """What a run adds to its `logger`. Nothing is written until the first process opens it.
 
     Args:
         resumed_step: TensorBoard drops earlier events after this step, which will be taken again.
     """
 
     def __init__(self, folder: Path, resumed_step: int | None) -> None:
-        self.folder, self.resumed_step = folder, resumed_step
+        self.logger = RunLogger(folder, None if resumed_step is None else resumed_step + 1)
         self.writer: Any = None
 
     def open(self, settings: Mapping[str, Any], layout: Layout) -> None:
         """Start the event file with the hyperparameters, and the metrics to compare them by."""
-        purge_step = None if self.resumed_step is None else self.resumed_step + 1
-        self.writer = SummaryWriter(str(self.folder), purge_step=purge_step)
+        self.writer = self.logger.experiment
         values = {key: x if isinstance(x, int | float) else str(x) for key, x in settings.items()}
         scores = _SCORES if layout.classes else _SCORES[:1]
         tags = [f"{split}/{name}" for split in ("test", "val") for name in scores]
@@ -48,10 +79,11 @@ class Board:
             self.writer.file_writer.add_summary(summary)
 
     def add_validation(self, record: Mapping[str, Any]) -> None:
-        """Log one entry of a `Supervisor`'s history."""
-        scalars = {f"val/{name}": record[name] for name in _SCORES if name in record}
-        scalars["model/effective_rank"] = record["effective_rank"]
-        scalars |= {f"magnitude/{k:03d}": value for k, value in enumerate(record["magnitudes"])}
+        """Log one entry of a `Supervisor`'s history. The learner logs its scores under val/."""
+        scalars = {f"{_FIRST_GROUP}/val {name}": record[name] for name in _SCORES if name in record}
+        if "magnitudes" in record:
+            scalars["model/effective_rank"] = record["effective_rank"]
+            scalars |= {f"magnitude/{k:03d}": x for k, x in enumerate(record["magnitudes"])}
         self.add_scalars(scalars, record["step"])
 
     def add_scalars(self, scalars: Mapping[str, float], step: int) -> None:

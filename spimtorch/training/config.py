@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from yaml import YAMLError
 
 from spimtorch.checks import check_not_negative as check_not_negative
 from spimtorch.files import PathLike
-from spimtorch.learning.rates import Rates
-from spimtorch.training.auto import without_auto
+from spimtorch.learning.optim import Rates
+from spimtorch.training.defaults import without_auto
 from spimtorch.training.overrides import as_hydra_words, quoted
+from spimtorch.training.targets import escaped, joined, parted
 
 CONFIG_MODULE, CONFIG_NAME = "spimtorch.conf", "train"
 
@@ -104,7 +105,10 @@ class SearchConfig:
 
 @dataclass
 class Config:
-    """Everything that defines a run. In an adaptive one, None follows from the data."""
+    """Everything that defines a run. In an adaptive one, None follows from the data.
+
+    `classes` holds, by group, a `_target_` that the user has named and its arguments.
+    """
 
     seed: int
     data: DataConfig
@@ -119,6 +123,16 @@ class Config:
     threads: int | None = None
     adaptive: bool = False
     search: SearchConfig | None = None
+    fast_path: bool = True
+    scheduler: dict[str, Any] | None = None
+    callbacks: Any = field(default_factory=dict)
+    logger: Any = field(default_factory=dict)
+    classes: dict[str, Any] = field(default_factory=dict)
+
+
+def as_tree(config: Config) -> dict[str, Any]:
+    """The config as the user writes it, and as config.yaml holds it."""
+    return joined(asdict(config))
 
 
 def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = None) -> Config:
@@ -140,17 +154,10 @@ def typed(*layers: DictConfig | dict[str, Any]) -> Config:
     with config_errors():
         merged = OmegaConf.to_container(OmegaConf.merge({}, *layers), resolve=True)
         assert isinstance(merged, dict)
-        plain = without_auto(_escaped(merged))
+        plain = without_auto(parted(escaped(merged)))
         config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), plain))
     assert isinstance(config, Config)
     return config
-
-
-def _escaped(tree: Any) -> Any:
-    """Resolved values, safe from being resolved again."""
-    if isinstance(tree, dict):
-        return {key: _escaped(value) for key, value in tree.items()}
-    return tree.replace("${", r"\${") if isinstance(tree, str) else tree
 
 
 @contextmanager

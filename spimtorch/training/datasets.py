@@ -13,8 +13,10 @@ from spimtorch.files import PathLike
 from spimtorch.formats.data_file import as_spins, load_file, read_samples
 from spimtorch.formats.samples import DataOptions
 from spimtorch.models import Layout, load_metadata
-from spimtorch.training.config import Config, DataConfig, load_config, typed
+from spimtorch.training.config import Config, DataConfig, as_tree, load_config, typed
 from spimtorch.training.overrides import split_override
+from spimtorch.training.own_parts import own_data
+from spimtorch.training.targets import targets_in
 
 # These decide what the spins mean, so they follow a model onto any data set.
 _ENCODING_KEYS = ("labels", "digit", "size")
@@ -22,8 +24,21 @@ _ENCODING_KEYS = ("labels", "digit", "size")
 _OWN_FILE_KEYS = ("validation_path", "test_path", "header", "sheet")
 
 
+def data_of(config: Config, layout: Layout | None = None) -> SpinData:
+    """The data of a run, which may come from the user's own code."""
+    settings = config.data
+    if settings.groups is None and not config.model.bias:  # groups need a bias
+        settings = replace(settings, groups=False)
+    if "data" not in config.classes:
+        return load_data(settings, layout)
+    loaded = own_data(config.classes["data"], settings, layout)
+    return loaded if layout is not None or settings.groups is False else _grouped(loaded)
+
+
 def load_data(data: DataConfig, layout: Layout | None = None) -> SpinData:
     """Read and split the data; a file is matched to a trained model's `layout`, if given."""
+    if data.name == "custom":
+        raise ValueError("data=custom needs +data._target_=module.function")
     if data.name != "file":
         return load_mnist(
             data.name,
@@ -44,8 +59,10 @@ def load_data(data: DataConfig, layout: Layout | None = None) -> SpinData:
         layout=layout,
         **asdict(file_options(data)),
     )
-    if layout is not None or data.groups is False:
-        return loaded
+    return loaded if layout is not None or data.groups is False else _grouped(loaded)
+
+
+def _grouped(loaded: SpinData) -> SpinData:
     found = with_groups(loaded.layout, torch.cat([loaded.train, loaded.validation]))
     names = found.spin_names
     new = [*found.groups[len(loaded.layout.groups) :], *found.open_groups]
@@ -83,7 +100,13 @@ def config_for_model(
         and (same_data or key in _ENCODING_KEYS)
         and not (other_file and key in _OWN_FILE_KEYS)
     }
-    return typed(asdict(config), {"data": kept}), other_file
+    merged = typed(as_tree(config), {"data": kept})
+    if names := sorted(targets_in(asdict(merged)) - targets_in(asdict(config))):
+        raise ValueError(
+            f"the data of {model} came from the code {', '.join(names)}, which is not imported "
+            f"unless you name it. Give other data or, if you trust it, +data._target_={names[0]}"
+        )
+    return merged, other_file
 
 
 def data_for_model(
@@ -99,13 +122,20 @@ def data_for_model(
     """
     config, other_file = config_for_model(model, overrides, config_dir)
     settings, given = config.data, {split_override(word)[0] for word in overrides}
-    if _trained_on(model).get("name", "file") != "file" and layout.class_names is None:
+    if (
+        _trained_on(model).get("name", "file") not in ("file", "custom")
+        and layout.class_names is None
+    ):
         layout = replace(layout, class_names=tuple(map(str, range(layout.classes))))
-    if other_file and not given & {"data.test_fraction", "data.test_path"}:
+    if (
+        other_file
+        and settings.name == "file"
+        and not given & {"data.test_fraction", "data.test_path"}
+    ):
         path = _path(settings)
         rows, notes = as_spins(path, read_samples(path, file_options(settings), layout), layout)
         return config, SpinData(rows, rows, rows, layout, tuple(notes))
-    data = load_data(settings, layout)
+    data = data_of(config, layout)
     if (data.layout.features, data.layout.classes) != (layout.features, layout.classes):
         raise ValueError(
             f"the model has {layout.features} features and {layout.classes} label spins, but "

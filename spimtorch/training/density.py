@@ -16,40 +16,51 @@ from spimtorch.checks import check_count, check_device, check_seed
 from spimtorch.data import SpinData
 from spimtorch.figures import save_figure
 from spimtorch.files import atomic_write, write_json
-from spimtorch.learning.design import Design
-from spimtorch.learning.layered import LayeredMachine
-from spimtorch.learning.likelihood import (
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.model_search.architectures import Design
+from spimtorch.learning.model_search.search import Choices, Search
+from spimtorch.learning.model_search.trials import Task, Trial
+from spimtorch.learning.recipe import Recipe
+from spimtorch.learning.scoring.likelihood import (
     likelihood_metrics,
     settled_likelihood,
     warn_if_independent,
 )
-from spimtorch.learning.marginals import independent_log_likelihoods
-from spimtorch.learning.recipe import Recipe
-from spimtorch.learning.selection import Choices, Search
-from spimtorch.learning.trials import Task, Trial
+from spimtorch.learning.scoring.marginals import independent_log_likelihoods
+from spimtorch.learning.trainer import placement_on
 from spimtorch.models import LayeredBoltzmannMachine
 from spimtorch.models.storage import check_format_version
+from spimtorch.training.assembly import learner_plan, trainer_settings
 from spimtorch.training.board import Board
-from spimtorch.training.config import Config, load_config
+from spimtorch.training.callbacks import PathRecorder
+from spimtorch.training.config import Config, as_tree, load_config
+from spimtorch.training.overrides import PLACEMENT
 from spimtorch.training.results import write_results
 from spimtorch.training.run_folder import RunFolder, flatten
 
 TRIALS_VERSION = 1
 _LIKELIHOOD_SHARE = 0.25  # of the time limit, after it
 _AGREEMENT = 2e-3
-_USED_KEYS = (
-    *("seed", "threads", "model.rank", "model.hidden", "trainer.max_epochs"),
-    *("objective.penalty", "objective.label_weight", "trainer.accelerator"),
+# The search sets the size and the start of each model, its batches and when it stops.
+_UNUSED_KEYS = ("model.", "early_stopping.", "data.batch_size", "data.shift", "readout")
+_UNUSED_TRAINER_KEYS = (
+    *PLACEMENT[1:],
+    "max_steps",
+    "check_val_every_n_epoch",
+    "limit_val_batches",
+    "enable_checkpointing",
 )
 
 
 def search_for_model(config: Config, data: SpinData, run: RunFolder) -> None:
     """Search, and write the run folder."""
-    started, task, choices = time.perf_counter(), _task(config, data), _choices(config, data)
+    started = time.perf_counter()
+    board = Board(run.path, None)
+    task = _task(config, data, run, board)
+    choices = _choices(config, data)
     run.claim(config)
     done = _read_trials(run, task) if run.trials.exists() else []
-    board = Board(run.path, None)
-    board.open(flatten(asdict(config)), data.layout)
+    board.open(flatten(as_tree(config)), data.layout)
     for note in data.notes:
         print(note, file=sys.stderr)
     action = f"resuming after trial {len(done)}" if done else "searching"
@@ -58,6 +69,7 @@ def search_for_model(config: Config, data: SpinData, run: RunFolder) -> None:
     def report(trials: Sequence[Trial]) -> None:
         _write_trials(run, trials)
         last = trials[-1]
+        board.logger.first_step += search.steps_of_last_trial
         sizes = f"K = {last.rank}, {last.design.hidden} hidden, penalty {last.penalty:.2g}"
         fit = f"validation log-likelihood {last.log_likelihood:.3f}"
         print(f"trial {len(trials)}: {sizes}: {fit}", file=sys.stderr)
@@ -115,26 +127,35 @@ def plot_ranks(axes: Any, records: Sequence[dict[str, Any]]) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
 
 
-def _task(config: Config, data: SpinData) -> Task:
+def _task(config: Config, data: SpinData, run: RunFolder, board: Board) -> Task:
     if config.optics is not None:
         raise ValueError(
             "experiment=density trains without optics; evaluate its model through them"
         )
-    usual, given = (flatten(asdict(x)) for x in (load_config(["experiment=density"]), config))
+    if "model" in config.classes:
+        raise ValueError("experiment=density chooses the model, so it cannot take model._target_")
+    usual, given = (flatten(as_tree(x)) for x in (load_config(["experiment=density"]), config))
+    ignored = (*_UNUSED_KEYS, *(f"trainer.{key}" for key in _UNUSED_TRAINER_KEYS))
     unused = [
         key
         for key, value in given.items()
-        if value != usual.get(key)
-        and (key in ("data.batch_size", "data.shift") or not key.startswith("data."))
-        and not (key in _USED_KEYS or key.startswith("search."))
+        if key.startswith(ignored)
+        and value != usual.get(key)
+        and key not in ("model.rank", "model.hidden")
     ]
     if unused:
         warnings.warn(f"experiment=density does not use {', '.join(unused)}", stacklevel=1)
-    accelerator = config.trainer.get("accelerator", "cpu")
-    device = check_device({"gpu": "cuda", "auto": "cpu"}.get(accelerator, accelerator))
+    device = check_device(config.trainer.get("accelerator", "cpu"))
+    settings = trainer_settings(config)
+    settings["logger"].insert(0, board.logger)
+    settings["callbacks"].append(PathRecorder(run.note_paths))
+    for key in (*_UNUSED_TRAINER_KEYS, "max_epochs"):
+        settings.pop(key, None)
+    settings |= placement_on(device)
     threads = None if config.threads is None else check_count("threads", config.threads)
-    weight, seed = config.objective.label_weight, check_seed(config.seed)
-    return Task(data.train, data.validation, data.layout, weight, seed, device, threads)
+    rows = data.train, data.validation, data.layout
+    plan = learner_plan(config)
+    return Task(*rows, None, check_seed(config.seed), device, threads, plan, settings)
 
 
 def _choices(config: Config, data: SpinData) -> Choices:

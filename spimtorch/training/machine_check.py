@@ -13,11 +13,11 @@ from scipy import stats
 
 from spimtorch import __version__
 from spimtorch.kernels.moves import RULES
-from spimtorch.learning.learners import ContrastiveDivergence
+from spimtorch.learning.objectives import ContrastiveDivergence
+from spimtorch.learning.trainer import build_trainer, placement_on, quiet_lightning
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.sampling import sample
 from spimtorch.sampling.selection import automatic_choice, triton_obstacle
-from spimtorch.training.launch import build_trainer, quiet_lightning
 
 CHAIN_COUNTS = (100, 256, 8192)
 SIGNIFICANCE = 1e-6
@@ -119,8 +119,7 @@ def _training(device: torch.device) -> str:
     rows = torch.where((signs < 0.5) ^ (noise < 0.1), 1.0, -1.0)
     h = MulticomponentHamiltonian.random(32, 4, bias=True, amplitude_std=0.05)
     before = h.pseudo_log_likelihood(rows).mean().item()
-    place = [device.index] if device.index is not None else 1
-    settings = {"accelerator": device.type, "devices": place, "max_epochs": 1}
+    settings = placement_on(device) | {"max_epochs": 1}
     with quiet_lightning():
         trainer = build_trainer(
             settings, logger=False, enable_checkpointing=False, limit_val_batches=0

@@ -7,6 +7,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 PATH_KEYS = ("root", "path", "validation_path", "test_path")
+PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")  # the keys of a trainer
 _TEXT_KEYS = {
     *(f"data.{key}" for key in (*PATH_KEYS, "label_column", "sheet")),
     "hydra.run.dir",
@@ -27,7 +28,8 @@ def split_override(word: str) -> tuple[str, str]:
 
 
 def as_hydra_words(overrides: Sequence[str], multirun: bool = False) -> list[str]:
-    """Quote paths and names that have spaces, brackets or accents; let data.path imply data=file.
+    """Quote paths and names that have spaces, brackets or accents; let data.path imply data=file,
+    and data._target_ imply data=custom.
 
     In a sweep a comma still separates values, unless it is part of a path that exists.
     """
@@ -39,4 +41,6 @@ def as_hydra_words(overrides: Sequence[str], multirun: bool = False) -> list[str
             word = word.removesuffix(value) + ",".join(map(quoted, parts))
         words.append(word)
     keys = {split_override(word)[0] for word in words}
-    return ["data=file", *words] if "data.path" in keys and "data" not in keys else words
+    if "data" in keys or not keys & {"data.path", "data._target_"}:
+        return words
+    return ["data=custom" if "data._target_" in keys else "data=file", *words]

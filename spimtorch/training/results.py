@@ -1,7 +1,6 @@
 """What a finished run leaves in its folder: the model, its scores, pictures and tables."""
 
 import warnings
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -9,12 +8,13 @@ import torch
 from spimtorch.data import SpinData
 from spimtorch.figures import save_figure
 from spimtorch.formats.output import write_csv
-from spimtorch.learning.evaluation import evaluate, machine_from
-from spimtorch.learning.moments import Moments, moments_figure
+from spimtorch.learning.machines import Machine
+from spimtorch.learning.scoring.evaluation import evaluate, machine_from
+from spimtorch.learning.scoring.moments import Moments, moments_figure
 from spimtorch.models import Layout, MulticomponentHamiltonian, save
 from spimtorch.sampling import ConvergenceWarning, equilibrate
 from spimtorch.training.board import Board
-from spimtorch.training.config import Config
+from spimtorch.training.config import Config, as_tree
 from spimtorch.training.pictures import model_figures
 from spimtorch.training.run_folder import RunFolder
 
@@ -31,18 +31,21 @@ def write_results(
     layout: Layout,
     board: Board,
     step: int,
+    machine: Machine | None = None,
 ) -> dict[str, Any]:
-    """Write all but metrics.json, which marks the run as finished; return the test's metrics."""
-    save(model, run.model, {**layout.to_metadata(), "data": asdict(config.data)})
+    """Write all but metrics.json, which marks the run as finished; return the test's metrics.
+
+    Args:
+        machine: the one to test, if not that of the model file.
+    """
+    save(model, run.model, {**layout.to_metadata(), "data": as_tree(config)["data"]})
     readout = config.readout or "best"
-    machine = machine_from(model, layout, config.optics, config.seed, readout=readout)
-    scores = evaluate(machine, data.test, data.train)
-    metrics: dict[str, Any] = {f"test_{name}": value for name, value in scores.items()}
+    machine = machine or machine_from(model, layout, config.optics, config.seed, readout=readout)
+    metrics = score_on_test(config, data, machine, board, step)
     if config.optics is not None:
         exact = evaluate(machine_from(model, layout), data.test)
         metrics |= {f"test_{name}_without_optics": value for name, value in exact.items()}
         metrics["readout"] = readout
-    board.add_scalars({f"test/{name}": value for name, value in scores.items()}, step)
     figures = model_figures(model, layout, config.sampler.backend)
     if len(layout.shape) == 1 and layout.num_spins <= _MOST_TABULATED:
         _write_parameters(run, model, layout)
@@ -50,8 +53,17 @@ def write_results(
     for name, figure in figures.items():
         save_figure(figure, run.figures / f"{name}.png")
     board.add_figures(figures, step)
-    sizes = {"rank": model.rank, "effective_rank": model.effective_rank(), "seed": config.seed}
-    return metrics | sizes | {"data": config.data.name, "test_rows": len(data.test)}
+    return metrics | {"rank": model.rank, "effective_rank": model.effective_rank()}
+
+
+def score_on_test(
+    config: Config, data: SpinData, machine: Machine, board: Board, step: int
+) -> dict[str, Any]:
+    """The metrics that any machine has, which are logged too."""
+    scores = evaluate(machine, data.test, data.train)
+    board.add_scalars({f"test/{name}": value for name, value in scores.items()}, step)
+    metrics = {f"test_{name}": value for name, value in scores.items()}
+    return metrics | {"seed": config.seed, "data": config.data.name, "test_rows": len(data.test)}
 
 
 @torch.no_grad()

@@ -3,7 +3,8 @@
 import json
 import sys
 import time
-from dataclasses import asdict, replace
+import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,24 +14,28 @@ import torch
 from spimtorch.checks import check_count
 from spimtorch.data import Batches, SpinData
 from spimtorch.files import PathLike, write_json
-from spimtorch.learning.evaluation import ROWS_AT_ONCE, machine_from
-from spimtorch.learning.learners import Learner
-from spimtorch.learning.likelihood import warn_if_independent
-from spimtorch.learning.marginals import independent_log_likelihoods
+from spimtorch.learning.objectives import Learner
 from spimtorch.learning.recipe import limited_threads, useful_threads
+from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE, machine_from
+from spimtorch.learning.scoring.likelihood import warn_if_independent
+from spimtorch.learning.scoring.marginals import independent_log_likelihoods
 from spimtorch.optics.linear_layer import readout_name
-from spimtorch.training.adapting import passes_an_epoch, settled
-from spimtorch.training.assembly import build_learner, build_machine
+from spimtorch.training.assembly import assemble, trainer_settings
 from spimtorch.training.board import Board
-from spimtorch.training.callbacks import Reporter, Supervisor
+from spimtorch.training.callbacks import EpochSeeder, PathRecorder, Reporter, Supervisor
 from spimtorch.training.checkpoints import SafeCheckpointIO, read_checkpoint
-from spimtorch.training.config import Config
-from spimtorch.training.datasets import load_data
+from spimtorch.training.config import Config, as_tree
+from spimtorch.training.datasets import data_of
+from spimtorch.training.defaults import passes_an_epoch, settled
 from spimtorch.training.density import search_for_model
 from spimtorch.training.launch import build_trainer, launch, quiet_lightning
 from spimtorch.training.overrides import PATH_KEYS
-from spimtorch.training.results import write_results
+from spimtorch.training.parameters import read_parameters, write_parameters
+from spimtorch.training.results import score_on_test, write_results
 from spimtorch.training.run_folder import RunFolder, flatten
+from spimtorch.training.summary import settings_in_force
+
+_FEWEST_ROWS = 30  # to train on; a tenth as many then validate
 
 
 def train(config: Config, folder: PathLike) -> dict[str, Any]:
@@ -48,16 +53,49 @@ def train(config: Config, folder: PathLike) -> dict[str, Any]:
     config = replace(config, data=replace(config.data, **absolute))
     if config.optics is not None:
         config = replace(config, readout=readout_name(config.readout or run.readout()))
-    plain = config.data.groups is None and not config.model.bias  # groups need a bias
-    data = load_data(replace(config.data, groups=False) if plain else config.data)
+    data = data_of(config)
+    if len(data.train) < _FEWEST_ROWS:
+        warnings.warn(
+            f"the rows are few ({len(data.train)} to train on, {len(data.validation)} to validate, "
+            f"{len(data.test)} to test), so the model will overfit and its scores say little",
+            stacklevel=2,
+        )
     if config.search is not None:
         search_for_model(config, data, run)
     else:
         used = settled(config, data.layout, len(data.train))
-        with quiet_lightning(), limited_threads(_threads(used, data)):
-            launch(used.trainer, partial(_train_on_one_device, config, data, run))
+        threads = limited_threads(_threads(used, data))
+        with quiet_lightning(), threads, torch.random.fork_rng(devices=[]):
+            launch(used.trainer, partial(_train_on_one_device, config, used, data, run))
     # Under torchrun or Slurm, only the first process writes.
     return json.loads(run.metrics.read_bytes()) if run.metrics.exists() else {}
+
+
+def load_run(folder: PathLike, *, trust_code: bool = False) -> Learner:
+    """The learner of a finished run with a model or an objective of your own, at its best.
+
+    Args:
+        trust_code: import and run the classes that the run's config names.
+    """
+    run = RunFolder(folder)
+    config = run.read_config(trust_code=trust_code)
+    if not run.parameters.exists():
+        raise FileNotFoundError(
+            f"{run.path} has no {run.parameters.name}: it has not finished, or it has no class of "
+            "yours and load_machine opens its model file"
+        )
+    data = data_of(config)
+    learner = assemble(settled(config, data.layout, len(data.train)), data)
+    _load_parameters(learner, read_parameters(run.parameters))
+    return learner.eval()
+
+
+def _load_parameters(learner: Learner, parameters: dict[str, torch.Tensor]) -> None:
+    others = {k: x for k, x in learner.state_dict().items() if not isinstance(x, torch.Tensor)}
+    try:
+        learner.load_state_dict(parameters | others)
+    except RuntimeError as error:
+        raise ValueError(f"the best parameters do not fit the learner: {error}") from error
 
 
 def _threads(config: Config, data: SpinData) -> int:
@@ -67,8 +105,9 @@ def _threads(config: Config, data: SpinData) -> int:
     return useful_threads(max(1, config.data.batch_size or 1), max(1, model.rank or 1), spins)
 
 
-def _train_on_one_device(asked: Config, data: SpinData, run: RunFolder) -> None:
-    started, config = time.perf_counter(), settled(asked, data.layout, len(data.train))
+def _train_on_one_device(asked: Config, config: Config, data: SpinData, run: RunFolder) -> None:
+    """`config` is the `asked` one, settled."""
+    started = time.perf_counter()
     patience = config.early_stopping.patience
     if patience is not None:
         check_count("early_stopping.patience", patience)
@@ -76,19 +115,29 @@ def _train_on_one_device(asked: Config, data: SpinData, run: RunFolder) -> None:
         read_checkpoint(run.checkpoint)["global_step"] if run.checkpoint.exists() else None
     )
     board = Board(run.path, resumed_step)
-    supervisor = Supervisor(run.checkpoint, "pseudo_likelihood", patience)
+    supervisor = Supervisor(
+        run.checkpoint,
+        "pseudo_likelihood",
+        patience,
+        train_rows=data.train[:ROWS_AT_ONCE],
+        keep_parameters=bool(config.classes.keys() & {"model", "objective"}),
+    )
     if config.adaptive:
         independent = independent_log_likelihoods(data.layout, data.validation, data.train)
         supervisor.independent = float(independent.mean())
+    settings = trainer_settings(config)
+    reporter = Reporter(supervisor, board, config.sampler.backend)
+    # Last, so that the supervisor sees what the user's callbacks have done.
+    settings["callbacks"] += [supervisor, reporter]
     trainer = build_trainer(
-        config.trainer,
-        logger=False,
-        callbacks=[supervisor, Reporter(supervisor, board, config.sampler.backend)],
+        settings,
+        logger=[board.logger],
+        callbacks=[EpochSeeder(config.seed), PathRecorder(run.note_paths)],
         plugins=[SafeCheckpointIO()],
         default_root_dir=run.checkpoint.parent,  # where no hpc_ckpt file can lie
     )
     process, processes = trainer.global_rank, trainer.world_size
-    learner = build_learner(config, build_machine(config, data, process), data)
+    learner = assemble(config, data, process)
     supervisor.monitor = _monitored_score(config, learner)
     batches = Batches(
         data.train,
@@ -106,19 +155,21 @@ def _train_on_one_device(asked: Config, data: SpinData, run: RunFolder) -> None:
     )
     if trainer.is_global_zero:
         run.claim(asked, config)
-        board.open(flatten(asdict(config)), learner.machine.layout)
+        board.open(flatten(as_tree(config)), learner.machine.layout)
         action = "training" if resumed_step is None else f"resuming at step {resumed_step}"
         rows = f"{len(data.train):,} rows of {config.data.name}"
         spins = f"{data.layout.features} features, {data.layout.classes} classes"
         for note in data.notes:
             print(note, file=sys.stderr)
         print(f"{action} in {run.path}: {rows}, {spins}", file=sys.stderr)
+        print(*settings_in_force(config), sep="\n", file=sys.stderr)
     try:
         trainer.fit(
             learner, batches, validation, ckpt_path=None if resumed_step is None else run.checkpoint
         )
         if trainer.is_global_zero:
-            _write_results(config, data, run, supervisor, learner, board, started)
+            metrics = _write_results(config, data, run, supervisor, learner, board)
+            write_json(run.metrics, metrics | {"seconds": round(time.perf_counter() - started, 1)})
     finally:
         board.close()
 
@@ -142,9 +193,9 @@ def _monitored_score(config: Config, learner: Learner) -> str:
         return "objective"
     if monitor is None:
         return "accuracy" if learner.label_weight else "pseudo_likelihood"
-    if monitor != "pseudo_likelihood" and (
-        monitor != "accuracy" or not learner.machine.layout.classes
-    ):
+    known = ("pseudo_likelihood", *["accuracy"] * bool(learner.machine.layout.classes))
+    may_log_more = config.classes or config.callbacks
+    if monitor not in known and not may_log_more:
         raise ValueError(
             "early_stopping.monitor must be pseudo_likelihood or, with labels, accuracy; "
             f"got {monitor!r}"
@@ -159,14 +210,25 @@ def _write_results(
     supervisor: Supervisor,
     learner: Learner,
     board: Board,
-    started: float,
-) -> None:
-    model, layout = supervisor.best_model(), learner.machine.layout
+) -> dict[str, Any]:
+    """Write all but metrics.json, and return its contents."""
+    layout = learner.machine.layout
+    own = None
+    if supervisor.best_parameters:
+        write_parameters(run.parameters, supervisor.best_parameters)
+        _load_parameters(learner.eval(), supervisor.best_parameters)
+        if "model" in config.classes or not supervisor.best_state:
+            own = learner.machine
+    change = own.change() if own else None
+    model = None if change else own.hamiltonian() if own else supervisor.best_model()
     best, last = supervisor.history[supervisor.best_index], supervisor.history[-1]
     write_json(run.history, supervisor.history)
-    metrics = write_results(config, data, run, model, layout, board, last["step"])
+    if model is None:
+        print(f"no model file or pictures, since {change}; see {run.parameters}", file=sys.stderr)
+        metrics = score_on_test(config, data, learner.machine, board, last["step"])
+    else:
+        metrics = write_results(config, data, run, model, layout, board, last["step"], own)
     metrics |= {f"val_{x}": best[x] for x in ("pseudo_likelihood", "accuracy") if x in best}
-    metrics |= {"best_epoch": best["epoch"], "epochs": last["epoch"]}
-    if config.adaptive:
+    if config.adaptive and model is not None:
         warn_if_independent(machine_from(model, layout), data.validation, data.train)
-    write_json(run.metrics, {**metrics, "seconds": round(time.perf_counter() - started, 1)})
+    return metrics | {"best_epoch": best["epoch"], "epochs": last["epoch"]}

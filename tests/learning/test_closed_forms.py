@@ -5,8 +5,8 @@ import torch
 
 from spimtorch.kernels.independent import draw_spins, summed_out
 from spimtorch.learning import ContrastiveDivergence, PersistentContrastiveDivergence
-from spimtorch.learning.adam import LeanAdam
 from spimtorch.learning.machines import HiddenMachine, VisibleMachine
+from spimtorch.learning.optim import LeanAdam
 from spimtorch.models import Layout, RestrictedBoltzmannMachine
 from spimtorch.sampling import Chains, Sampler
 from tests.helpers import SIGNIFICANCE, all_states, gibbs_p_value, random_model, random_spins

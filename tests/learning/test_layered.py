@@ -7,10 +7,10 @@ import torch
 import spimtorch
 from spimtorch.data.groups import with_groups
 from spimtorch.learning import evaluate, label_probabilities, load_machine, settled_likelihood
-from spimtorch.learning.design import Design, fresh_machine, inherit
 from spimtorch.learning.learner import coupling_size
-from spimtorch.learning.marginals import independent_log_likelihoods
-from spimtorch.learning.missing import chances_of_on
+from spimtorch.learning.model_search.architectures import Design, fresh_machine, inherit
+from spimtorch.learning.scoring.marginals import independent_log_likelihoods
+from spimtorch.learning.scoring.missing import chances_of_on
 from spimtorch.models import Layout
 from spimtorch.sampling import Chains, Sampler
 from tests.helpers import SIGNIFICANCE, all_states, dense_energies, gibbs_p_value

@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import spimtorch
 from spimtorch.learning import load_machine
-from spimtorch.learning.learners import PersistentContrastiveDivergence
-from spimtorch.learning.trials import Task
+from spimtorch.learning.model_search.trials import Task
+from spimtorch.learning.objectives import PersistentContrastiveDivergence
 from spimtorch.training import load_config, train
 
 

@@ -121,7 +121,7 @@ def test_divergence_stops_with_a_message_and_keeps_the_last_good_checkpoint(tmp_
     run(tmp_path)
     good = (tmp_path / "checkpoints/last.ckpt").read_bytes()
     monkeypatch.setattr(
-        "spimtorch.learning.learners.Learner.loss",
+        "spimtorch.learning.objectives.Learner.loss",
         lambda self, _: self.machine.magnitudes().sum() * torch.nan,
     )
     with pytest.raises(FloatingPointError, match=r"diverged.*last.ckpt keeps epoch 2"):

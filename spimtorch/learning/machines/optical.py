@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
-from spimtorch.learning.machines import HiddenMachine, VisibleMachine
+from spimtorch.learning.machines.base import shortcut
+from spimtorch.learning.machines.restricted import HiddenMachine
+from spimtorch.learning.machines.visible import VisibleMachine
 from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
+from spimtorch.models.declared import declares
 from spimtorch.optics import SPIM
 from spimtorch.sampling import Chains, Sampler
 
@@ -12,6 +15,7 @@ _STEPS_BETWEEN_EXPOSURES = 10
 _PROBE_ROUNDS = 200
 
 
+@declares()
 class OpticalVisibleMachine(VisibleMachine):
     """Label energies come from `spim`. Pixel conditionals stay numerical.
 
@@ -38,11 +42,16 @@ class OpticalVisibleMachine(VisibleMachine):
     def free_energies(self, spins: Tensor) -> Tensor:
         return (self.spim if self.measured_chains else self.model)(spins, validate=False)
 
+    @shortcut
     def label_energies(self, spins: Tensor) -> Tensor:
         features = spins[:, None, : self.layout.features].expand(-1, self.layout.classes, -1)
         codes = self.layout.label_codes(spins).expand(len(spins), -1, -1)
         return self.spim(torch.cat([features, codes], dim=-1), validate=False)
 
+    def backend(self, sampler: Sampler, chains: int) -> str:
+        return "optics" if self.measured_chains else super().backend(sampler, chains)
+
+    @shortcut
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         return sampler.step(self.spim if self.measured_chains else self.model, chains, sweeps)
 

@@ -7,37 +7,62 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
-from torch.nn.utils import parametrize
 
 from spimtorch.kernels.cpu.contrast import ContrastKernel
 from spimtorch.kernels.independent import summed_out, summed_out_slopes
 from spimtorch.learning.machines import Centring, HiddenMachine, Machine, VisibleMachine
-from spimtorch.models import MulticomponentHamiltonian, RestrictedBoltzmannMachine
+from spimtorch.models.declared import class_name, override_in
 from spimtorch.models.precision import without_autocast
 from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.block_gibbs import alternate
 from spimtorch.sampling.sampler import REFRESH_INTERVAL
 
 MULTIPLICATIONS_A_THREAD = 40_000_000  # in one product of a step: about a millisecond
+_VISIBLE_PARAMETERS = ("weights", "amplitudes", "bias")
+_HIDDEN_PARAMETERS = (
+    "weights",
+    "visible_amplitudes",
+    "hidden_amplitudes",
+    "visible_bias",
+    "hidden_bias",
+)
+
+
+def obstacle(machine: Machine, sampler: Sampler, sweeps: int) -> str | None:
+    """Why a closed form might not give the result of autograd here; None if it would.
+
+    This is the one place that declares the fast path. It is asked at every step.
+    """
+    if not isinstance(machine, VisibleMachine | HiddenMachine) or hasattr(machine, "meter"):
+        return f"{class_name(machine)} has no closed form"
+    if change := override_in(machine) or machine.change() or override_in(sampler):
+        return change
+    model = machine.model
+    centred = getattr(model, "parametrizations", {})
+    for name, steps in centred.items():
+        if len(steps) > 1 or not isinstance(steps[0], Centring):
+            return f"{name} is parametrised"
+    visible = isinstance(machine, VisibleMachine)
+    for name in _VISIBLE_PARAMETERS if visible else _HIDDEN_PARAMETERS:
+        behind = centred[name].original if name in centred else getattr(model, name)
+        if not isinstance(behind, nn.Parameter | None):
+            return f"{name} is pruned or computed"
+    dtypes = (torch.float32, torch.float64) if visible else (torch.float32,)
+    if not model.weights.is_cpu or model.weights.dtype not in dtypes:
+        return f"the model is {model.weights.dtype} on {model.weights.device.type}"
+    if not visible:
+        return None if machine.layout.label_temperature == 1 else "the label has a temperature"
+    if sampler.backend not in ("auto", "numba"):
+        return f"the sampler's backend is {sampler.backend}"
+    return f"there are more than {REFRESH_INTERVAL} sweeps" if sweeps > REFRESH_INTERVAL else None
 
 
 def closed_form(machine: Machine, sampler: Sampler, sweeps: int) -> "ClosedForm | None":
-    """None if a subclass or a parametrisation changes the energy or the moves."""
-    if type(machine) not in (VisibleMachine, HiddenMachine):
+    """The fast path for this machine; None if there is an `obstacle`."""
+    if obstacle(machine, sampler, sweeps):
         return None
-    model, dtype = machine.model, machine.model.weights.dtype
-    changes = [list(map(type, x)) for x in getattr(model, "parametrizations", {}).values()]
-    if any(x != [Centring] for x in changes) or not model.weights.is_cpu:
-        return None
-    kinds = type(machine), parametrize.type_before_parametrizations(model), type(sampler)
-    if kinds == (HiddenMachine, RestrictedBoltzmannMachine, Sampler) and dtype == torch.float32:
-        plain_label = machine.layout.label_temperature == 1
-        return _HiddenForm(machine, sampler, sweeps) if plain_label else None
-    compiled = sampler.backend in ("auto", "numba") and dtype in (torch.float32, torch.float64)
-    if kinds == (VisibleMachine, MulticomponentHamiltonian, Sampler) and compiled:
-        return _VisibleForm(machine, sampler, sweeps) if sweeps <= REFRESH_INTERVAL else None
-    return None
+    kind = _VisibleForm if isinstance(machine, VisibleMachine) else _HiddenForm
+    return kind(machine, sampler, sweeps)
 
 
 class ClosedForm:
@@ -46,6 +71,10 @@ class ClosedForm:
     def __init__(self, machine: Machine, sampler: Sampler, sweeps: int) -> None:
         self.machine, self.moves, self.sweeps = machine, sampler.moves, sweeps
         self.moves.check_size(machine.layout.visible)
+
+    def is_for(self, machine: Machine, sampler: Sampler, sweeps: int) -> bool:
+        """Whether it was made for these. It reads the parameters anew at each call."""
+        return machine is self.machine and sampler.moves == self.moves and sweeps == self.sweeps
 
     def suits(self, batch: Tensor, chains: Chains) -> bool:
         """Whether to use it for this step."""
@@ -58,36 +87,39 @@ class ClosedForm:
         raise NotImplementedError
 
 
-def _uncentred(model: nn.Module, name: str, size: int) -> tuple[Tensor, Tensor]:
+def _uncentred(model: Any, name: str, size: int) -> tuple[Tensor, Tensor]:
     """The parameter behind a bias, and the mean [size] by which it is centred."""
-    zeros = next(model.parameters()).new_zeros(size)
     if name in (centring := getattr(model, "parametrizations", {})):
-        return centring[name].original, centring[name][0].mean.to(zeros)
+        steps = centring[name]
+        return steps.original, steps[0].mean.to(steps.original)
+    zeros = model.weights.new_zeros(size)
     return zeros if getattr(model, name) is None else getattr(model, name), zeros
 
 
 class _VisibleForm(ClosedForm):
     def __init__(self, machine: Machine, sampler: Sampler, sweeps: int) -> None:
         super().__init__(machine, sampler, sweeps)
-        h: Any = machine.model
-        self.h = h
-        bias, self.mean = _uncentred(h, "bias", machine.layout.visible)
-        self.parameters: list[Tensor] = [h.weights, h.amplitudes, bias]
-        self.kernels: dict[tuple[int, int], ContrastKernel] = {}
+        self.kernels: dict[tuple[Any, ...], ContrastKernel] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kernels": {}}  # a copy of their buffers would not be aligned
 
     def suits(self, batch: Tensor, chains: Chains) -> bool:
         """It runs on one thread, so it leaves a large step to torch's threads."""
-        small = len(chains.spins) * self.parameters[1].numel() < MULTIPLICATIONS_A_THREAD
+        small = len(chains.spins) * self.machine.model.amplitudes.numel() < MULTIPLICATIONS_A_THREAD
         return super().suits(batch, chains) and (small or torch.get_num_threads() == 1)
 
     def __call__(
         self, batch: Tensor, chains: Chains, generative_weight: float, label_weight: float
     ) -> tuple[Tensor, Chains]:
-        sizes = len(batch), len(chains.spins)
-        if sizes not in self.kernels:
-            self.kernels[sizes] = ContrastKernel(self.h, self.moves, sizes[0], chains, self.sweeps)
-        value, gradients, chains = self.kernels[sizes](self.parameters, self.mean, batch, chains)
-        loss = _KnownGradient.apply(value, gradients, *self.parameters)
+        h = self.machine.model
+        bias, mean = _uncentred(h, "bias", self.machine.layout.visible)
+        parameters = [h.weights, h.amplitudes, bias]
+        key = len(batch), len(chains.spins), h.rank, bias.dtype
+        if key not in self.kernels:
+            self.kernels[key] = ContrastKernel(h, self.moves, len(batch), chains, self.sweeps)
+        value, gradients, chains = self.kernels[key](parameters, mean, batch, chains)
+        loss = _KnownGradient.apply(value, gradients, *parameters)
         loss = loss if generative_weight == 1 else generative_weight * loss
         if label_weight:
             loss = loss - label_weight * self.machine.label_log_likelihood(batch).mean()
@@ -97,9 +129,9 @@ class _VisibleForm(ClosedForm):
 class _HiddenForm(ClosedForm):
     """With p = w · a (v - mean), the hidden fields are pᵀc + d, and F = -b·v - Σ log 2cosh."""
 
-    def __init__(self, machine: Machine, sampler: Sampler, sweeps: int) -> None:
-        super().__init__(machine, sampler, sweeps)
-        model: Any = machine.model
+    def _read_parameters(self) -> None:
+        machine = self.machine
+        model = machine.model
         visible_bias, self.hidden_mean = _uncentred(model, "visible_bias", machine.layout.hidden)
         hidden_bias, self.mean = _uncentred(model, "hidden_bias", machine.layout.visible)
         amplitudes = model.visible_amplitudes, model.hidden_amplitudes
@@ -109,6 +141,7 @@ class _HiddenForm(ClosedForm):
     def __call__(
         self, batch: Tensor, chains: Chains, generative_weight: float, label_weight: float
     ) -> tuple[Tensor, Chains]:
+        self._read_parameters()
         loss, gradients, chains = self._evaluate(batch, chains, generative_weight, label_weight)
         return _KnownGradient.apply(loss, gradients, *self.parameters), chains
 
@@ -171,26 +204,11 @@ class _HiddenForm(ClosedForm):
 class _KnownGradient(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, loss: float, gradients: list[Tensor], *parameters: Tensor) -> Tensor:
-        context.gradients, context.parameters_of_closed_form = gradients, parameters
+        context.gradients = gradients
         return parameters[0].new_full((), loss)
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("the closed form has no second derivative; pass fast_path=False")
         return None, None, *(scale * gradient for gradient in context.gradients)
-
-
-def store_known_gradient(loss: Tensor) -> bool:
-    """`loss.backward()` without autograd's engine, if `loss` is a closed form divided by 1."""
-    division: Any = loss.grad_fn
-    if division is None or division.name() != "DivBackward0":
-        return False
-    known = division.next_functions[0][0]
-    parameters = getattr(known, "parameters_of_closed_form", ())
-    if not parameters or any(
-        p.grad is not None or p._backward_hooks or p._post_accumulate_grad_hooks for p in parameters
-    ):
-        return False
-    for parameter, gradient in zip(parameters, known.gradients, strict=True):
-        parameter.grad = gradient if parameter.requires_grad else None
-    return True

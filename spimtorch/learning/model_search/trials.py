@@ -2,26 +2,29 @@
 
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import count
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from spimtorch.data import Batches
-from spimtorch.learning.design import Design, fresh_machine, inherit
-from spimtorch.learning.evaluation import mean_scores
-from spimtorch.learning.layered import LayeredMachine
-from spimtorch.learning.learners import PersistentContrastiveDivergence
-from spimtorch.learning.likelihood import Ends, likelihood_of_rows
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.model_search.architectures import Design, fresh_machine, inherit
+from spimtorch.learning.model_search.loops import run_bare, run_in_trainer
+from spimtorch.learning.plan import LearnerPlan
 from spimtorch.learning.recipe import Recipe, limited_threads, useful_threads
+from spimtorch.learning.schedules import WarmUpAndDecay
+from spimtorch.learning.scoring.evaluation import mean_scores
+from spimtorch.learning.scoring.likelihood import Ends, likelihood_of_rows
 from spimtorch.models import Layout
 
-_WARM_UP = 30  # steps in which the rates rise, while the chains leave the data
 _CHAINS, _ANNEALING = 128, (300, 1200)
 _WORK_AN_ANNEALING, _AGREEMENT = 2e10, 2e-3
-_STEPS_AT_FULL_RATE, _HIGHEST_RATE = 2000, 1.3  # long training goes on more gently
+# Past this many steps the peak learning rate falls as 1/√steps (tuned by experiments/density.py).
+_STEPS_AT_FULL_RATE = 2000
+_HIGHEST_RATE = 1.3  # times the recipe's
 _SCORED_ROWS = 20_000
 
 
@@ -54,6 +57,8 @@ class Task:
     Attributes:
         label_weight: of the label's log-likelihood; None follows from the data.
         threads: None takes one, or more for a large model.
+        plan: the objective and the optimiser of every trial.
+        trainer: arguments of a Lightning trainer for every trial; None takes a bare loop.
     """
 
     train: Tensor
@@ -63,6 +68,8 @@ class Task:
     seed: int = 0
     device: torch.device | str = "cpu"
     threads: int | None = None
+    plan: LearnerPlan = field(default_factory=LearnerPlan)
+    trainer: Mapping[str, Any] | None = None
 
     def run(
         self, design: Design, penalty: float, steps: int, parent: Trial | None, deadline: float
@@ -74,23 +81,23 @@ class Task:
         if parent is not None:
             inherit(machine, parent.machine)
         recipe = Recipe(len(self.train), machine.layout, design.rank(self.layout.visible))
-        label_weight = recipe.label_weight if self.label_weight is None else self.label_weight
-        learner = PersistentContrastiveDivergence(
-            machine,
-            recipe.rates,
-            chains=recipe.chains,
-            sweeps=recipe.sweeps,
-            seed=seed,
-            label_weight=label_weight,
-            penalty=recipe.penalty(penalty),
-            missing=bool((self.train == 0).any()),
+        same_design = parent is not None and parent.design == design
+        age = steps + (before // 2 if same_design else 0)
+        peak = min(_HIGHEST_RATE, math.sqrt(_STEPS_AT_FULL_RATE / age))
+        schedule = WarmUpAndDecay(steps, peak, deadline)
+        given = {} if self.label_weight is None else {"label_weight": self.label_weight}
+        learner = self.plan.build(
+            machine, self.train, recipe.rank, penalty, seed=seed, schedule=schedule, **given
         )
+        label_weight = learner.label_weight
         useful = useful_threads(recipe.batch_size, recipe.rank, machine.layout.num_spins)
         with limited_threads(self.threads or useful):
             batches = Batches(self.train, recipe.batch_size, seed)
-            ripe = before // 2 if parent is not None and parent.design == design else 0
-            peak = min(_HIGHEST_RATE, math.sqrt(_STEPS_AT_FULL_RATE / (steps + ripe)))
-            done = _descend(learner, batches, steps, peak, deadline)
+            if self.trainer is None:
+                done = run_bare(learner, batches, schedule)
+            else:
+                done = run_in_trainer(learner, batches, schedule, self.trainer)
+                machine.to(self.device)
             rows = self.validation[:_SCORED_ROWS]
             work = _CHAINS * machine.layout.num_spins * (recipe.rank + 25)
             ends = Ends(deadline, min(_ANNEALING[1], _WORK_AN_ANNEALING / work), _AGREEMENT)
@@ -110,36 +117,3 @@ class Task:
     def on_all_rows(self) -> "Task":
         """The task with the validation rows added to those of training."""
         return replace(self, train=torch.cat([self.train, self.validation]))
-
-
-def _descend(
-    learner: PersistentContrastiveDivergence,
-    batches: Batches,
-    steps: int,
-    peak: float,
-    deadline: float,
-) -> int:
-    """A plain loop: a Lightning trainer would install signal handlers in the caller's program."""
-    optimizer, like = learner.configure_optimizers(), next(learner.parameters())
-    began, step = time.monotonic(), 0
-    for step, batch in enumerate(_endless(batches)):
-        now = time.monotonic()
-        # The clock takes over only once the remaining steps no longer fit.
-        late = step > _WARM_UP and began + (now - began) * steps / step > deadline
-        by_clock = (now - began) / max(deadline - began, 1e-9) if late else 0
-        if (left := 1 - max(step / steps, by_clock)) <= 0:
-            break
-        learner.step_number = step
-        learner.rate_factor = peak * min((step + 1) / _WARM_UP, left)
-        learner.optimizer_zero_grad(0, step, optimizer)
-        with torch.enable_grad():
-            learner.loss(batch.to(like)).backward()
-        learner.on_before_optimizer_step(optimizer)
-        optimizer.step()
-    return step
-
-
-def _endless(batches: Batches) -> Iterator[Tensor]:
-    for epoch in count():
-        batches.set_epoch(epoch)
-        yield from batches

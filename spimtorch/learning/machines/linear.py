@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from spimtorch.kernels.chains import Chains
-from spimtorch.learning.layered import LayeredMachine
-from spimtorch.learning.machines import HiddenMachine, VisibleMachine
+from spimtorch.learning.machines.base import shortcut
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.machines.restricted import HiddenMachine
+from spimtorch.learning.machines.visible import VisibleMachine
 from spimtorch.models import LayeredBoltzmannMachine, Layout, RestrictedBoltzmannMachine
+from spimtorch.models.declared import declares
 from spimtorch.models.precision import without_autocast
 from spimtorch.models.restricted import log_2cosh
 from spimtorch.optics.linear_layer import LinearSPIM
@@ -17,6 +20,7 @@ from spimtorch.sampling.block_gibbs import block_gibbs
 _TYPICAL_CHAINS = 32
 
 
+@declares()
 class LinearVisibleMachine(VisibleMachine):
     """Classifies from one product a class: the features' field on its label spin.
 
@@ -56,10 +60,15 @@ class LinearVisibleMachine(VisibleMachine):
             return self.channel(amplitudes, shown).to(couplings) @ couplings.T
         return self.channel(couplings @ amplitudes, shown).to(couplings)
 
+    def backend(self, sampler: Sampler, chains: int) -> str:
+        return "optics" if self.measured_chains else super().backend(sampler, chains)
+
+    @shortcut
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         return sampler.step(self.spim if self.measured_chains else self.model, chains, sweeps)
 
 
+@declares()
 class LinearHiddenMachine(HiddenMachine):
     """Classifies from the R = K / 2 products a_r·v. The hidden spins stay in the computer.
 
@@ -95,6 +104,10 @@ class LinearHiddenMachine(HiddenMachine):
         products = self._project(rows, spins)
         return -products[:, -1] - log_2cosh(model.hidden_fields(products[:, :-1])).sum(-1)
 
+    def backend(self, sampler: Sampler, chains: int) -> str:
+        return "optics" if self.measured_chains else super().backend(sampler, chains)
+
+    @shortcut
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         if not self.measured_chains:
             return super().advance(sampler, chains, sweeps)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from spimtorch.checks import check_count, check_not_negative
-from spimtorch.learning.design import Design
+from spimtorch.learning.model_search.architectures import Design
+from spimtorch.learning.model_search.trials import Task, Trial
 from spimtorch.learning.recipe import PENALTY
-from spimtorch.learning.trials import Task, Trial
 
 _LARGEST_FULL_RANK = 400  # visible spins; beyond it, J stays low-rank
 _RANKS, _HIDDEN = (2, 8, 32, 128, 512), (8, 32, 128, 512)
@@ -66,6 +66,7 @@ class Search:
     ) -> None:
         self.task, self.choices, self.earlier, self.report = task, choices, list(done), report
         self.trials: list[Trial] = []
+        self.steps_of_last_trial = 0
         self.size, self.timed_out = task.layout.visible, False
         self.steps = min(600, max(200, len(task.train)))
         self.penalty = PENALTY if choices.penalty is None else choices.penalty
@@ -176,7 +177,8 @@ class Search:
             self.timed_out = True
             return None
         trial = self.task.run(design, penalty, steps, parent, time.monotonic() + 0.9 * allowed)
-        self.timed_out |= trial.steps < steps + (parent.steps if parent else 0)
+        self.steps_of_last_trial = trial.steps - (parent.steps if parent else 0)
+        self.timed_out |= self.steps_of_last_trial < steps
         self.trials.append(trial)
         self.report(self.trials)
         return self.trials[number]

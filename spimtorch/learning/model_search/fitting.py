@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +18,19 @@ from spimtorch.files import PathLike
 from spimtorch.formats.data_file import as_spins, feature_spins, layout_of
 from spimtorch.formats.in_memory import read_rows
 from spimtorch.formats.samples import Samples
-from spimtorch.learning.evaluation import probabilities_of_labels
-from spimtorch.learning.filling import feature_chances, likeliest
-from spimtorch.learning.layered import LayeredMachine
-from spimtorch.learning.likelihood import Likelihood, settled_likelihood, warn_if_independent
-from spimtorch.learning.selection import Choices, Search
-from spimtorch.learning.trials import Task, Trial
+from spimtorch.learning.learner import Learner
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.model_search.search import Choices, Search
+from spimtorch.learning.model_search.trials import Task, Trial
+from spimtorch.learning.plan import LearnerPlan
+from spimtorch.learning.scoring.evaluation import probabilities_of_labels
+from spimtorch.learning.scoring.filling import feature_chances, likeliest
+from spimtorch.learning.scoring.likelihood import (
+    Likelihood,
+    settled_likelihood,
+    warn_if_independent,
+)
+from spimtorch.learning.trainer import placement_on
 from spimtorch.models import save
 from spimtorch.sampling import equilibrate
 
@@ -131,6 +138,10 @@ def fit(
     ignore_columns: Sequence[int | str] = (),
     groups: bool = True,
     device: str | torch.device = "cpu",
+    categorical_columns: Sequence[int | str] = (),
+    objective: Callable[..., Learner] | None = None,
+    optimizer: Callable[[Any], torch.optim.Optimizer] | None = None,
+    trainer: Mapping[str, Any] | None = None,
 ) -> FittedMachine:
     """Learn a distribution of binary and categorical rows, choosing the model's size by itself.
 
@@ -144,11 +155,18 @@ def fit(
             standard errors of a correlation. None is chosen. `hidden=0, penalty=0` with a rank of
             N is the inverse Ising problem.
         time_limit: in seconds. Unless it is reached, a seed gives the same machine.
-        threshold, ignore_columns: as for `load_file`.
+        threshold, ignore_columns, categorical_columns: as for `load_file`.
         groups: treat columns that exclude each other as one categorical variable.
+        device: "auto" takes a GPU if there is one.
+        objective: a subclass of `Learner`, or a `partial` of one; by default persistent chains.
+        optimizer: as for `Learner`. Its rates rise and fall over each trial.
+        trainer: arguments of `lightning.Trainer`, such as `gradient_clip_val` or `callbacks`.
+            With these or an `objective`, each trial runs under a trainer.
     """
     choices = Choices(rank, hidden, penalty, time_limit)
     options: dict[str, Any] = {"threshold": threshold, "ignore_columns": ignore_columns}
+    if len(categorical_columns):
+        options["categorical_columns"] = categorical_columns
     samples = read_rows("rows", rows, labels, **options)
     layout = layout_of(samples)
     train = as_spins("rows", samples, layout)[0]
@@ -162,7 +180,13 @@ def fit(
             "validation", read_rows("validation", given, own, layout, **options), layout
         )[0]
     layout = with_groups(layout, torch.cat([train, held])) if groups else layout
-    task = Task(train, held, layout, None, check_seed(seed), check_device(device))
+    device = check_device(device)
+    plan = LearnerPlan(settings={"optimizer": optimizer})
+    if objective is not None:
+        plan = replace(plan, objective=objective)
+    if objective is not None or trainer is not None:
+        trainer = placement_on(device) | dict(trainer or {})
+    task = Task(train, held, layout, None, check_seed(seed), device, plan=plan, trainer=trainer)
     with tqdm(desc="fitting", unit="trial", disable=None, delay=2, leave=False) as bar:
         search = Search(task, choices, report=lambda _: bar.update())
         trained = chosen = search.run()

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spimtorch.learning.evaluation import ROWS_AT_ONCE
+from spimtorch.kernels.backend import Energy
 from spimtorch.learning.machines import Machine
-from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.learning.machines.base import VisibleEnergy
+from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE
+from spimtorch.models import Layout
 from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.tempering import Annealer
@@ -34,25 +36,24 @@ def exact_log_partition(machine: Machine) -> float | None:
         for members in variables:
             states.scatter_(1, torch.tensor(members)[numbers % len(members), None], 1)
             numbers = numbers // len(members)
-        energies = machine.free_energies(states[:, : layout.visible].to(like))
+        energies = machine(states[:, : layout.visible].to(like))
         sums.append((-energies.cpu().double()).logsumexp(0))
     return float(torch.stack(sums).logsumexp(0))
 
 
-def log_weights(
-    machine: Machine, h: MulticomponentHamiltonian, rows: Tensor, base: Tensor
-) -> Tensor:
+def log_weights(machine: Machine, h: Energy, rows: Tensor, base: Tensor) -> Tensor:
     """log P + log Z of each row, float64 [rows] on the CPU; -∞ for one that breaks a group.
 
     Missing spins and a second hidden layer are summed by annealing from the fields `base` with
     the known spins held. That estimate is too low on average, so it does not flatter a model.
     """
-    layout, parts = machine.layout, []
+    layout = h.layout if isinstance(h, VisibleEnergy) else machine.layout
+    parts = []
     for chunk in rows.split(ROWS_AT_ONCE):
-        chunk = chunk.to(h.amplitudes)
+        chunk = chunk.to(base)
         obeys = layout.obeys_groups(chunk)
         annealed = ((chunk == 0).any(1) | bool(layout.deep)) & obeys
-        weights = -machine.free_energies(chunk.where(chunk != 0, -1)).cpu().double()
+        weights = -machine(chunk.where(chunk != 0, -1)).cpu().double()
         if annealed.any():
             weights[annealed.cpu()] = _clamped_log_partitions(h, layout, chunk[annealed], base)
         parts.append(weights.where(obeys.cpu(), -torch.inf))
@@ -79,11 +80,9 @@ def independent_log_likelihoods(layout: Layout, rows: Tensor, train: Tensor) -> 
     return total + torch.cat([(x > 0).double() @ if_on + (x < 0).double() @ if_off for x in chunks])
 
 
-def _clamped_log_partitions(
-    h: MulticomponentHamiltonian, layout: Layout, rows: Tensor, base: Tensor
-) -> Tensor:
-    product = Product(h.num_spins, layout.one_hot)
-    held = functional.pad(rows, (0, h.num_spins - layout.visible)).repeat(_CHAINS_A_ROW, 1)
+def _clamped_log_partitions(h: Energy, layout: Layout, rows: Tensor, base: Tensor) -> Tensor:
+    product = Product(layout.num_spins, layout.one_hot)
+    held = functional.pad(rows, (0, layout.num_spins - layout.visible)).repeat(_CHAINS_A_ROW, 1)
     fields = base.cpu().double() + _HOLDING_FIELD * held.cpu().double()
     log_base = product.log_normalisers(fields) - _HOLDING_FIELD * held.abs().sum(1).cpu().double()
     chains = Chains(product.draw(fields, 0).to(held), 1, clamped=held != 0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spimtorch.learning.layered import LayeredMachine
+from spimtorch.learning.machines.layered import LayeredMachine
 from spimtorch.models import LayeredBoltzmannMachine, Layout
 from spimtorch.models.blocks import Block, FullRank, LowRank
 from spimtorch.sampling.product import Product

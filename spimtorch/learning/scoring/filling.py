@@ -8,9 +8,9 @@ from torch import Tensor
 
 from spimtorch.formats.data_file import feature_spins, with_labels
 from spimtorch.formats.samples import Samples
-from spimtorch.learning.evaluation import ROWS_AT_ONCE, probabilities_of_labels
 from spimtorch.learning.machines import Machine
-from spimtorch.learning.missing import chances_of_on
+from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE, probabilities_of_labels
+from spimtorch.learning.scoring.missing import chances_of_on
 
 Columns = list[tuple[str, list[Any]]]
 

@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.strategies import SingleDeviceStrategy
-from torch import Tensor
+from torch import Tensor, nn
 
 from spimtorch.checks import check_count, check_seed
-from spimtorch.learning.contrast import ClosedForm, closed_form, store_known_gradient
+from spimtorch.learning import fused_cd
 from spimtorch.learning.learner import Learner as Learner
-from spimtorch.learning.machines import Machine
-from spimtorch.learning.rates import Rates
+from spimtorch.learning.optim import Rates
 from spimtorch.learning.restoring import CHECKPOINT_KEY
-from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import declares, override_in
 from spimtorch.models.precision import full_precision
 from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 from spimtorch.sampling.tempering import exchange_chains
@@ -31,6 +29,7 @@ class MaximumPseudoLikelihood(Learner):
         return -self.machine.pseudo_log_likelihood(spins).mean()
 
 
+@declares("loss", "generative_loss", "negative_phase")
 class ContrastiveDivergence(Learner):
     """CD-k: the model's expectation comes from chains started at the batch.
 
@@ -47,7 +46,7 @@ class ContrastiveDivergence(Learner):
 
     def __init__(
         self,
-        model: MulticomponentHamiltonian | Machine,
+        model: nn.Module,
         rates: Rates | None = None,
         *,
         sweeps: int = 1,
@@ -59,48 +58,53 @@ class ContrastiveDivergence(Learner):
         self.sweeps, self.seed = check_count("sweeps", sweeps), check_seed(seed)
         self.sampler = sampler or Sampler(one_hot=self.machine.layout.one_hot)
         self.chains: Chains | None = None
-        self._closed_form: ClosedForm | None = None
+        self._closed_form: fused_cd.ClosedForm | None = None
 
     def generative_loss(self, spins: Tensor) -> Tensor:
-        samples = self._model_samples(spins)
+        """The mean free energy of the batch, less that of the `negative_phase`."""
+        samples = self.negative_phase(spins)
         if self.machine.layout.deep:  # the chains hold the deep spins, and the data does not
-            data, chains = map(self.machine.free_energies, (spins, samples))
-            return data.mean() - chains.mean()
-        energies = self.machine.free_energies(torch.cat([spins, samples[:, : spins.shape[1]]]))
+            return self.machine(spins).mean() - self.machine(samples).mean()
+        energies = self.machine(torch.cat([spins, samples[:, : spins.shape[1]]]))
         return energies[: len(spins)].mean() - energies[len(spins) :].mean()
 
-    def _model_samples(self, spins: Tensor) -> Tensor:
+    def negative_phase(self, spins: Tensor) -> Tensor:
+        """The model's samples [chains, visible or more] for a batch. Override it to draw others."""
         self.chains = self.machine.advance(self.sampler, self._start(spins), self.sweeps)
         return self.chains.spins
 
-    def _fit_terms(self, spins: Tensor) -> Tensor:
-        if self._closed_form is None or not self.generative_weight:
-            return super()._fit_terms(spins)
-        chains, weights = self._start(spins), (self.generative_weight, self.label_weight)
-        if not self._closed_form.suits(spins, chains):
-            return super()._fit_terms(spins)
-        loss, self.chains = self._closed_form(spins, chains, *weights)
+    def _step_loss(self, spins: Tensor) -> Tensor:
+        obstacle = self._obstacle()
+        if obstacle is None:
+            form = self._closed_form
+            if form is None or not form.is_for(self.machine, self.sampler, self.sweeps):
+                form = fused_cd.closed_form(self.machine, self.sampler, self.sweeps)
+                self._closed_form = form
+            chains = self._start(spins)
+            if form is not None and form.suits(spins, chains):
+                loss, self.chains = form(spins, chains, self.generative_weight, self.label_weight)
+                self._note_paths("closed form", None)
+                return self._regularised(loss, spins)
+        loss = self.loss(spins)
+        self._note_paths("autograd", obstacle or "the step is large enough for torch's threads")
         return loss
 
-    def backward(self, loss: Tensor, *arguments: Any, **keywords: Any) -> None:
-        trainer = self._trainer
-        # DDP listens to autograd. Otherwise Lightning has only divided the loss by 1.
-        plain = (
-            trainer is not None
-            and isinstance(trainer.strategy, SingleDeviceStrategy)
-            and trainer.accumulate_grad_batches == 1
-            and trainer.precision in ("32-true", "64-true")
-            and self.automatic_optimization
-        )
-        if not (plain and store_known_gradient(loss)):
-            super().backward(loss, *arguments, **keywords)
+    def _obstacle(self) -> str | None:
+        """Why the closed form cannot stand in for `loss`; None if it can."""
+        if not self.fast_path:
+            return "fast_path is off"
+        if self.missing:
+            return "rows have missing cells"
+        if not self.generative_weight:
+            return "there is no generative term"
+        return override_in(self) or fused_cd.obstacle(self.machine, self.sampler, self.sweeps)
 
-    def on_train_epoch_start(self) -> None:
-        if type(self).generative_loss is ContrastiveDivergence.generative_loss:
-            self._closed_form = closed_form(self.machine, self.sampler, self.sweeps)
-
-    def on_train_epoch_end(self) -> None:
-        self._closed_form = None
+    def _note_paths(self, gradient: str, reason: str | None) -> None:
+        if (gradient, reason) == (self.paths["gradient"], self.paths.get("reason")):
+            return
+        self.paths = {"gradient": gradient} | ({"reason": reason} if reason else {})
+        if self.chains is not None:
+            self.paths["sweeps"] = self.machine.backend(self.sampler, len(self.chains.spins))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Every process comes here, so the checkpoint can hold the chains of all of them."""
@@ -132,9 +136,10 @@ class ContrastiveDivergence(Learner):
         return saved // self._processes()
 
     def _processes(self) -> int:
-        return 1 if self._trainer is None else self.trainer.world_size
+        return self.trainer.world_size if self.attached else 1
 
 
+@declares()
 class PersistentContrastiveDivergence(ContrastiveDivergence):
     """PCD: `chains` chains, over all processes, start at the first batch and are never reset.
 
@@ -147,7 +152,7 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
 
     def __init__(
         self,
-        model: MulticomponentHamiltonian | Machine,
+        model: nn.Module,
         rates: Rates | None = None,
         *,
         chains: int = 100,
@@ -161,10 +166,6 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             raise ValueError(f"hottest must be a finite temperature above 1, got {hottest}")
         self.hottest, self.swap_rate = float(hottest), 1.0
 
-    def on_train_epoch_start(self) -> None:
-        if self.rungs == 1:
-            super().on_train_epoch_start()
-
     def on_train_end(self) -> None:
         super().on_train_end()
         if self.swap_rate < _FEWEST_SWAPS:
@@ -175,9 +176,10 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
                 stacklevel=1,
             )
 
-    def _model_samples(self, spins: Tensor) -> Tensor:
+    def negative_phase(self, spins: Tensor) -> Tensor:
+        """The persistent chains after more sweeps; with tempering, those at T = 1."""
         if self.rungs == 1:
-            return super()._model_samples(spins)
+            return super().negative_phase(spins)
         chains, ladder = self._start(spins), 1 / np.linspace(1, 1 / self.hottest, self.rungs)
         temperatures = spins.new_tensor(ladder).repeat(len(chains.spins) // self.rungs)
         with torch.no_grad(), full_precision(spins.device):
@@ -185,6 +187,9 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
         self.chains, swapped = exchange_chains(moved[0], ladder, moved[1])
         self.swap_rate += 0.1 * (swapped - self.swap_rate)
         return self.chains.spins[:: self.rungs]
+
+    def _obstacle(self) -> str | None:
+        return "the chains are tempered" if self.rungs > 1 else super()._obstacle()
 
     def _settings(self) -> dict[str, Any]:
         mine = {"chains": self.chain_count, "rungs": self.rungs, "hottest": self.hottest}

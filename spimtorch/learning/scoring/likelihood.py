@@ -6,22 +6,22 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_not_negative, check_rows
-from spimtorch.learning.evaluation import mean_scores
 from spimtorch.learning.machines import Machine
-from spimtorch.learning.marginals import (
+from spimtorch.learning.scoring.evaluation import mean_scores
+from spimtorch.learning.scoring.marginals import (
     exact_log_partition,
     independent_log_likelihoods,
     log_weights,
 )
-from spimtorch.learning.missing import has_label
-from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.learning.scoring.missing import has_label
+from spimtorch.models import Layout
 from spimtorch.models.precision import without_autocast
 from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 from spimtorch.sampling.diagnostics import Estimate as Estimate
@@ -61,7 +61,7 @@ class Ends(NamedTuple):
 @torch.no_grad()
 @without_autocast
 def log_partition(
-    hamiltonian: MulticomponentHamiltonian,
+    hamiltonian: Any,
     chains: int = 128,
     steps: int = 2000,
     seed: int = 0,
@@ -77,12 +77,14 @@ def log_partition(
     two beyond their bootstrap errors means that neither has converged.
 
     Args:
+        hamiltonian: or any module from spins to energies that has `num_spins`.
         base_bias: b₀, [N]; zero by default. Matching the data's means shortens the path.
         one_hot: groups, as for `Sampler`; Z then counts only the states that obey them.
         reverse_from: samples [chains, N] of the model, for the reverse estimate.
     """
     h, sampler = hamiltonian, Sampler(one_hot=one_hot)
-    base = torch.zeros_like(h.amplitudes[0]) if base_bias is None else base_bias.to(h.amplitudes)
+    like = next(h.parameters())
+    base = like.new_zeros(h.num_spins) if base_bias is None else base_bias.to(like)
     betas = torch.linspace(0, 1, check_count("steps", steps) + 1, dtype=torch.float64).tolist()
     if reverse_from is None:  # the first sweep, of independent spins, is an exact sample
         state = sampler.init(h, check_count("chains", chains, 2), seed)
@@ -182,10 +184,10 @@ def likelihood_of_rows(
     exact: bool = True,
 ) -> tuple[Likelihood, Tensor]:
     """`settled_likelihood` without its warnings, and each row's log P by the lower estimate."""
-    layout, h = machine.layout, machine.hamiltonian()
+    h, layout = machine.energy_and_layout()
     chains, steps = check_count("chains", chains, 2), check_count("steps", steps)
     data = completed_rows(h, layout, train, max(chains, min(len(train), 5000)), seed)
-    base = Product(h.num_spins, layout.one_hot).fields_for(data.spins.mean(0), _MARGIN)
+    base = Product(layout.num_spins, layout.one_hot).fields_for(data.spins.mean(0), _MARGIN)
     weights = log_weights(machine, h, spins, base)
     if exact and (log_z := exact_log_partition(machine)) is not None:
         both, steps, met = [Estimate(log_z, 0.0)] * 2, 0, True
@@ -240,11 +242,9 @@ def warn_if_independent(machine: Machine, spins: Tensor, train: Tensor) -> None:
         )
 
 
-def completed_rows(
-    h: MulticomponentHamiltonian, layout: Layout, train: Tensor, count: int, seed: int
-) -> Chains:
+def completed_rows(h: Any, layout: Layout, train: Tensor, count: int, seed: int) -> Chains:
     """Training rows with their hidden and missing spins drawn."""
-    rows = train[torch.arange(count) % len(train)].to(h.amplitudes)
+    rows = train[torch.arange(count) % len(train)].to(next(h.parameters()))
     rows = rows * layout.obeys_groups(rows)[:, None]
     clamp = torch.nn.functional.pad(rows, (0, h.num_spins - layout.visible))
     sampler = Sampler(one_hot=layout.one_hot)
@@ -252,7 +252,7 @@ def completed_rows(
 
 
 def _from_both_ends(
-    h: MulticomponentHamiltonian,
+    h: Any,
     layout: Layout,
     base: Tensor,
     starts: Chains,

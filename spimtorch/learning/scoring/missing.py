@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spimtorch.learning.layered import LayeredMachine
 from spimtorch.learning.machines import Machine
+from spimtorch.learning.machines.layered import LayeredMachine
 from spimtorch.sampling import Chains, Sampler
 
 _SWEEPS = 8  # between two fillings
@@ -21,7 +21,7 @@ def fillings(machine: Machine, rows: Tensor, seed: int = 0, step: int = 0) -> It
     Args:
         step: with the seed, it selects the random numbers.
     """
-    h, layout = machine.sampled_hamiltonian(), machine.layout
+    energy, layout = machine.energy_and_layout(up_to_constant=True)
     lacking, sampler = (0, layout.num_spins - layout.visible), Sampler(one_hot=layout.one_hot)
     start = rows.where(rows != 0, rows.roll(1, 0))  # another row's values are a likely start
     spins = functional.pad(start.where(start != 0, -1), lacking, value=-1)
@@ -29,7 +29,7 @@ def fillings(machine: Machine, rows: Tensor, seed: int = 0, step: int = 0) -> It
     # Numbered apart from the chains of training, which have the same seed.
     chains = Chains(spins, seed, step * _SWEEPS, clamped, first_chain=2**30)
     while True:
-        chains = sampler.step(h, chains, _SWEEPS)
+        chains = sampler.step(energy, chains, _SWEEPS)
         yield chains.spins[:, : layout.visible]
 
 
@@ -88,7 +88,9 @@ def row_scores(machine: Machine, rows: Tensor, label_term: bool = False) -> dict
         return scores | (
             {"label_likelihood": machine.label_log_likelihood(rows)} if label_term else {}
         )
-    general = LayeredMachine.from_hamiltonian(machine.hamiltonian(), layout)
+    general = machine
+    if machine.change() is None:
+        general = LayeredMachine.from_hamiltonian(machine.hamiltonian(), layout)
     filled, known = next(_after_burn_in(general, rows, 0)), (rows != 0).to(rows.dtype)
     fit = general.known_conditionals(filled, layout.features, known)
     if not layout.classes:

@@ -1,23 +1,20 @@
-"""Scoring a trained model, numerically or through the optics."""
+"""The machine that suits a model, a layout and a bench."""
 
 import warnings
-from collections import defaultdict
 
-import torch
-from torch import Tensor
-from tqdm import tqdm
+from torch import nn
 
-from spimtorch.checks import check_rows
 from spimtorch.files import PathLike
-from spimtorch.learning.layered import LayeredMachine
-from spimtorch.learning.linear import (
+from spimtorch.learning.machines.base import EnergyMachine, Machine
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.machines.linear import (
     LinearHiddenMachine,
     LinearLayeredMachine,
     LinearVisibleMachine,
 )
-from spimtorch.learning.machines import HiddenMachine, Machine, VisibleMachine
-from spimtorch.learning.missing import class_chances, row_scores
-from spimtorch.learning.optical import OpticalHiddenMachine, OpticalVisibleMachine
+from spimtorch.learning.machines.optical import OpticalHiddenMachine, OpticalVisibleMachine
+from spimtorch.learning.machines.restricted import HiddenMachine
+from spimtorch.learning.machines.visible import VisibleMachine
 from spimtorch.models import (
     LayeredBoltzmannMachine,
     Layout,
@@ -26,11 +23,36 @@ from spimtorch.models import (
     load,
     load_metadata,
 )
+from spimtorch.models.declared import class_name, uncompiled
+from spimtorch.models.hamiltonian import quadratic_form, require_quadratic
 from spimtorch.optics import SPIM, Bench
 from spimtorch.optics.linear_layer import LinearSPIM, build_readout, readout_name
 from spimtorch.optics.presets import Settings
 
-ROWS_AT_ONCE = 500
+
+def machine_around(model: nn.Module, layout: Layout | None = None) -> Machine:
+    """The machine that trains this very module, whatever its kind.
+
+    Args:
+        layout: by default that of a model file without one, from the module's `num_spins`.
+    """
+    inner = uncompiled(model)
+    if isinstance(inner, Machine):
+        return inner
+    if isinstance(inner, RestrictedBoltzmannMachine):
+        plain = Layout((len(inner.visible_bias),), hidden=len(inner.hidden_bias))
+        return HiddenMachine(inner, layout or plain)
+    if not isinstance(inner, nn.Module):
+        raise TypeError(f"the model must be a torch module, got {class_name(model)}")
+    if layout is None:
+        if not isinstance(size := getattr(inner, "num_spins", None), int):
+            raise ValueError(f"{class_name(model)} needs an attribute num_spins, or a layout")
+        layout = Layout.from_metadata({}, size)
+    if isinstance(inner, LayeredBoltzmannMachine):
+        return LayeredMachine(inner, layout)
+    if isinstance(inner, MulticomponentHamiltonian) and not layout.groups + layout.open_groups:
+        return VisibleMachine(inner, layout)
+    return EnergyMachine(model, layout)
 
 
 def machine_from(
@@ -51,6 +73,9 @@ def machine_from(
             better on a noisy bench.
         repeats: take each frame this many times, and average.
     """
+    if optics is None and not layout.hidden and quadratic_form(hamiltonian) is None:
+        return machine_around(hamiltonian, layout)
+    hamiltonian = require_quadratic(hamiltonian, "a machine with hidden spins or optics")
     if not _is_visible_or_restricted(hamiltonian, layout):
         model = LayeredBoltzmannMachine.from_hamiltonian(hamiltonian, layout)
         if optics is None:
@@ -104,57 +129,3 @@ def load_machine(
 ) -> Machine:
     """`machine_from` for a model file."""
     return machine_from(*load_model(path), optics, seed, readout=readout, repeats=repeats)
-
-
-@torch.no_grad()
-def evaluate(machine: Machine, spins: Tensor, expose_on: Tensor | None = None) -> dict[str, float]:
-    """The mean pseudo_likelihood (nats a row) and, with labels, the accuracy on spins [rows, V].
-
-    A missing spin is 0, and is not scored.
-
-    Args:
-        expose_on: typical rows, such as training data, by which optics set their exposures and
-            calibrate. Their labels are not used by a signed readout.
-    """
-    check_rows(spins, machine.layout.visible)
-    if expose_on is not None:
-        _expose(machine, expose_on[:ROWS_AT_ONCE])
-    return mean_scores(machine, spins)
-
-
-def mean_scores(machine: Machine, spins: Tensor, label_term: bool = False) -> dict[str, float]:
-    """The mean of each of the `row_scores`, over the rows that have it."""
-    like, columns = next(machine.parameters()), defaultdict(list)
-    for chunk in tqdm(spins.split(ROWS_AT_ONCE), "scoring", disable=None, delay=2, leave=False):
-        for name, values in row_scores(machine, chunk.to(like), label_term).items():
-            columns[name].append(values.cpu().double())
-    labelled = (spins[:, machine.layout.features :] > 0).any(1).cpu()
-    if machine.layout.classes and not labelled.any():
-        raise ValueError(f"none of the {len(spins)} rows to score has a label")
-    return {
-        name: float(torch.cat(x)[slice(None) if name == "pseudo_likelihood" else labelled].mean())
-        for name, x in columns.items()
-    }
-
-
-@torch.no_grad()
-def label_probabilities(machine: Machine, features: Tensor) -> Tensor:
-    """P(label | features), [rows, classes], of spins [rows, layout.features]; a missing one is 0.
-
-    Optics set their exposures on these rows.
-    """
-    check_rows(features, machine.layout.features, "features")
-    return probabilities_of_labels(machine, features)
-
-
-def probabilities_of_labels(machine: Machine, features: Tensor) -> Tensor:
-    """`label_probabilities` of spins that are known to be spins."""
-    like = next(machine.parameters())
-    spins = torch.nn.functional.pad(features, (0, machine.layout.classes), value=-1)
-    _expose(machine, spins[:: max(1, len(spins) // ROWS_AT_ONCE)])
-    return torch.cat([class_chances(machine, x.to(like)) for x in spins.split(ROWS_AT_ONCE)])
-
-
-def _expose(machine: Machine, rows: Tensor) -> None:
-    rows = rows.to(next(machine.parameters()))
-    machine.prepare(rows.where(rows != 0, -1), 0)

@@ -7,15 +7,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from spimtorch.kernels.independent import summed_out
-from spimtorch.learning.machines import Machine
+from spimtorch.learning.machines.base import ENERGY_METHODS, Machine, shortcut
 from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.models.declared import change_in, declares
 from spimtorch.models.layered import LayeredBoltzmannMachine
 from spimtorch.sampling import Chains, Sampler
+from spimtorch.sampling.selection import backend_name
 
 _MEAN_FIELD_STEPS = 10
 _TERMS_A_ROW = 40_000  # of log cosh in a pseudo-likelihood; beyond them, spins are left out
 
 
+@declares(*ENERGY_METHODS)
 class LayeredMachine(Machine):
     """The first hidden layer is summed out exactly. Its chains hold all of the layout's spins.
 
@@ -35,6 +38,7 @@ class LayeredMachine(Machine):
         return cls(LayeredBoltzmannMachine.from_hamiltonian(h, layout), layout)
 
     def free_energies(self, spins: Tensor) -> Tensor:
+        self.recompute_parameters()
         model, layout = self.model, self.layout
         visible, biases = spins[:, : layout.visible], model.fields()
         energies = -(visible @ biases[0])
@@ -45,6 +49,7 @@ class LayeredMachine(Machine):
         deep = spins[:, layout.visible + layout.hidden :][:, : layout.deep]
         return energies - self._summed(model.to_hidden(visible) + biases[1], biases[2], deep)
 
+    @shortcut
     def label_energies(self, spins: Tensor) -> Tensor:
         model, features, biases = self.model, self.layout.features, self.model.fields()
         codes, labels = self.layout.label_codes(spins), slice(features, self.layout.visible)
@@ -67,16 +72,22 @@ class LayeredMachine(Machine):
         """The features' products with `rows`: the costly part, which optics can measure."""
         return spins[:, : self.layout.features] @ rows.T
 
+    @shortcut
     def advance(self, sampler: Sampler, chains: Chains, sweeps: int) -> Chains:
         h = self.sampled_hamiltonian()
         return sampler.step(h, self._whole(sampler, h, chains), sweeps)
 
+    @shortcut
     def advance_tempered(
         self, sampler: Sampler, chains: Chains, sweeps: int, temperatures: Tensor
     ) -> tuple[Chains, Tensor]:
         h = self.sampled_hamiltonian()
         chains = sampler.step(h, self._whole(sampler, h, chains), sweeps, temperatures[None])
         return chains, h(chains.spins, validate=False)
+
+    @shortcut
+    def backend(self, sampler: Sampler, chains: int) -> str:
+        return backend_name(sampler.backend, self.model.mean.device, chains)
 
     def magnitudes(self) -> Tensor:
         model, parts = self.model, []
@@ -96,14 +107,26 @@ class LayeredMachine(Machine):
         rows = torch.cat(list(blocks), dim=1)
         return rows if self.model.within else functional.pad(rows, (self.layout.visible, 0))
 
+    @shortcut
     def hamiltonian(self) -> MulticomponentHamiltonian:
         return self.model.to_hamiltonian()
 
+    @shortcut
     def sampled_hamiltonian(self) -> MulticomponentHamiltonian:
         return self.model.to_sampled_hamiltonian()
 
     def centre(self, mean: Tensor) -> None:
         self.model.mean[: len(mean)] = mean
+
+    def _change_in_model(self) -> str | None:
+        model = self.model
+        if change := change_in(model):
+            raise ValueError(
+                f"{change}, but a layered model is never called. Change free_energies of its "
+                "LayeredMachine instead"
+            )
+        blocks = filter(None, (model.within, model.to_hidden, model.to_deep))
+        return next(filter(None, map(change_in, blocks)), None)
 
     def _whole(self, sampler: Sampler, h: MulticomponentHamiltonian, chains: Chains) -> Chains:
         """Chains of visible spins get the others, drawn given those."""
@@ -136,14 +159,9 @@ class LayeredMachine(Machine):
             deep = (block((fields + block.transposed(deep)).tanh()) + deep_bias).tanh()
         return deep
 
-    def _conditional_log_likelihood(self, spins: Tensor, count: int) -> Tensor:
-        return self.known_conditionals(spins, count, torch.ones_like(spins))
-
+    @shortcut
     def known_conditionals(self, spins: Tensor, count: int, known: Tensor) -> Tensor:
-        """Σ log P(variable | the others) over the first `count` spins, where `known` is 1.
-
-        A group is one variable. With many hidden spins, every n-th single spin stands for n.
-        """
+        """With many hidden spins, every n-th single spin stands for n."""
         model, layout, biases = self.model, self.layout, self.model.fields()
         groups = [list(group) for group in layout.groups + layout.open_groups]
         singles = sorted(set(range(count)) - {i for group in groups for i in group})

@@ -1,0 +1,18 @@
+"""Models as learning sees them: visible, restricted, layered, through optics, or the user's own."""
+
+from spimtorch.learning.machines.base import EnergyMachine, Machine
+from spimtorch.learning.machines.centring import Centring, bias_for_means
+from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.machines.restricted import PSEUDO_LIKELIHOOD_TERMS, HiddenMachine
+from spimtorch.learning.machines.visible import VisibleMachine
+
+__all__ = [
+    "PSEUDO_LIKELIHOOD_TERMS",
+    "Centring",
+    "EnergyMachine",
+    "HiddenMachine",
+    "LayeredMachine",
+    "Machine",
+    "VisibleMachine",
+    "bias_for_means",
+]

@@ -1,0 +1,30 @@
+"""Coupling σ - mean instead of σ (Montavon and Müller, 2012), and the bias to start from."""
+
+from collections.abc import Callable
+
+from torch import Tensor, nn
+
+_LARGEST_MEAN = 0.999
+
+
+def bias_for_means(means: Tensor) -> Tensor:
+    """The fields under which independent spins have these means; finite for a constant spin."""
+    return means.clamp(-_LARGEST_MEAN, _LARGEST_MEAN).atanh()
+
+
+class Centring(nn.Module):
+    """Subtracts from a bias the field that the mean spins exert.
+
+    `mean_field` should be a `partial` of the model, not a closure, so that a deep copy of the model
+    is centred by its own couplings.
+    """
+
+    mean: Tensor
+
+    def __init__(self, mean: Tensor, mean_field: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.mean_field = mean_field
+
+    def forward(self, bias: Tensor) -> Tensor:
+        return bias - self.mean_field(self.mean)

@@ -1,0 +1,86 @@
+"""The two loops that can drive a trial's learner until its schedule ends."""
+
+from collections.abc import Iterator, Mapping
+from itertools import count
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from spimtorch.data import Batches
+from spimtorch.learning.learner import Learner
+from spimtorch.learning.schedules import WarmUpAndDecay
+from spimtorch.learning.trainer import build_trainer, quiet_lightning
+
+
+def run_bare(learner: Learner, batches: Batches, schedule: WarmUpAndDecay) -> int:
+    """Train, and return the steps taken. Unlike a trainer, it leaves the caller's signals alone.
+
+    It calls no Lightning hook, so it is only for the package's own learners.
+    """
+    optimizer = learner.configure_optimizers()
+    like = next(learner.parameters())
+
+    def closure() -> Tensor:
+        learner.zero_grad()
+        loss = learner.training_step(spins, learner.step_number)
+        loss.backward()
+        return loss
+
+    with torch.enable_grad():
+        for batch in _Endless(batches):
+            if schedule.share_left(learner.step_number) <= 0:
+                break
+            spins = batch.to(like)
+            learner.apply_schedule(optimizer)
+            optimizer.step(closure)
+            learner.step_number += 1
+    return learner.step_number
+
+
+def run_in_trainer(
+    learner: Learner, batches: Batches, schedule: WarmUpAndDecay, settings: Mapping[str, Any]
+) -> int:
+    """`run_bare` under a Lightning trainer with these arguments, on one device."""
+    with quiet_lightning(), torch.enable_grad():
+        trainer = build_trainer(
+            dict(settings),
+            logger=False,
+            callbacks=[_EndOfSchedule(schedule)],
+            max_steps=schedule.steps,
+            limit_val_batches=0,
+            enable_checkpointing=_has_checkpoint_callback(settings),
+        )
+        if trainer.world_size > 1:
+            raise ValueError("a model search runs on one device; set the trainer's devices to 1")
+        trainer.fit(learner, _Endless(batches))
+    return trainer.global_step
+
+
+def _has_checkpoint_callback(settings: Mapping[str, Any]) -> bool:
+    given = settings.get("callbacks") or []
+    callbacks = given if isinstance(given, list | tuple) else [given]
+    return any(isinstance(x, lightning.pytorch.callbacks.Checkpoint) for x in callbacks)
+
+
+class _EndOfSchedule(lightning.Callback):
+    def __init__(self, schedule: WarmUpAndDecay) -> None:
+        self.schedule = schedule
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:
+        if self.schedule.share_left(trainer.global_step) <= 0:
+            trainer.should_stop = True
+
+
+class _Endless:
+    """Pass after pass through the batches, as one epoch."""
+
+    def __init__(self, batches: Batches) -> None:
+        self.batches = batches
+        self.epochs = count()
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for epoch in self.epochs:
+            self.batches.set_epoch(epoch)
+            yield from self.batches

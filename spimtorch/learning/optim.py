@@ -1,0 +1,142 @@
+"""What a learner optimises with: parameter groups, their rates, and the optimisers."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim.adam import adam
+
+from spimtorch.checks import check_not_negative
+from spimtorch.models import (
+    LayeredBoltzmannMachine,
+    MulticomponentHamiltonian,
+    RestrictedBoltzmannMachine,
+)
+from spimtorch.models.blocks import FullRank, LowRank
+
+# In the order of the optimiser's groups, on which a checkpoint depends.
+GROUPS = ("weights", "amplitudes", "bias", "entries", "other")
+_ADAM_VARIANTS = ("amsgrad", "maximize", "decoupled_weight_decay", "capturable", "differentiable")
+_GROUP_OF_ATTRIBUTE: dict[type, dict[str, str]] = {
+    MulticomponentHamiltonian: {"weights": "weights", "amplitudes": "amplitudes", "bias": "bias"},
+    RestrictedBoltzmannMachine: {
+        "weights": "weights",
+        "visible_amplitudes": "amplitudes",
+        "hidden_amplitudes": "amplitudes",
+        "visible_bias": "bias",
+        "hidden_bias": "bias",
+    },
+    LayeredBoltzmannMachine: {"bias": "bias"},
+    LowRank: {"weights": "weights", "amplitudes": "amplitudes", "right_amplitudes": "amplitudes"},
+    FullRank: {"entries": "entries"},
+}
+
+
+@dataclass
+class Rates:
+    """The optimiser, "adam" or "sgd", with a learning rate and an L2 coefficient for λ and for ξ.
+
+    L2 adds coefficient × parameter to the gradient. The rates halve every `half_life_steps`, or
+    stay constant if that is None. `momentum` is Adam's β₁; less of it steadies persistent chains.
+    A rate of None follows from the size of the model. `lr_other` is for the parameters that a user
+    has added, and is by default that of ξ.
+    """
+
+    name: str = "adam"
+    lr_weights: float | None = 1e-2
+    lr_amplitudes: float | None = 2e-3
+    lr_bias: float | None = 1e-3
+    l2_weights: float = 0.0
+    l2_amplitudes: float = 0.0
+    half_life_steps: float | None = None
+    momentum: float = 0.9
+    lr_other: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in ("adam", "sgd"):
+            raise ValueError(f"optimizer.name must be adam or sgd, got {self.name!r}")
+        for key, value in vars(self).items():
+            if key != "name" and value is not None:
+                # Plain floats: a NumPy scalar would be pickled into the checkpoint.
+                setattr(self, key, check_not_negative(f"optimizer.{key}", value))
+        if self.momentum >= 1:
+            raise ValueError(f"optimizer.momentum must be below 1, got {self.momentum}")
+        if self.half_life_steps == 0:
+            raise ValueError("optimizer.half_life_steps must be positive, or null for no decay")
+
+
+def parameter_groups(module: nn.Module, rates: Rates) -> list[dict[str, Any]]:
+    """Every parameter below `module` in exactly one group, with its name, rate and L2 term.
+
+    What is not λ, ξ, a bias or a full block of couplings is in the group "other".
+    """
+    settings = {
+        "weights": (rates.lr_weights, rates.l2_weights),
+        "amplitudes": (rates.lr_amplitudes, rates.l2_amplitudes),
+        "bias": (rates.lr_bias, 0.0),
+        "entries": (rates.lr_amplitudes, rates.l2_amplitudes),
+        "other": (rates.lr_amplitudes if rates.lr_other is None else rates.lr_other, 0.0),
+    }
+    group_of = dict(_known_parameters(module))
+    groups = []
+    for name in GROUPS:
+        members = [p for p in module.parameters() if group_of.get(p, "other") == name]
+        rate, l2 = settings[name]
+        if members:
+            group = {"params": members, "name": name, "lr": rate}
+            groups.append(group | ({"weight_decay": l2} if l2 else {}))
+    return groups
+
+
+def _known_parameters(root: nn.Module) -> Iterator[tuple[nn.Parameter, str]]:
+    """The parameters behind the models' attributes, also when pruned or parametrised."""
+    for module in root.modules():
+        tables = (table for kind, table in _GROUP_OF_ATTRIBUTE.items() if isinstance(module, kind))
+        own = dict(module.named_parameters(recurse=False))
+        parametrizations = getattr(module, "parametrizations", {})
+        for attribute, group in next(tables, {}).items():
+            if attribute in parametrizations:
+                behind = list(parametrizations[attribute].parameters(recurse=False))
+            else:
+                behind = [own[name] for name in (attribute, f"{attribute}_orig") if name in own]
+            yield from ((parameter, group) for parameter in behind)
+
+
+class LeanAdam(torch.optim.Adam):
+    """torch's fused Adam, with its state and its results. The first step is torch's own.
+
+    It leaves out torch's checks, which take longer than the arithmetic on a small model.
+    """
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        pending = [p for group in self.param_groups for p in group["params"] if p.grad is not None]
+        variant = any(group.get(key) for group in self.param_groups for key in _ADAM_VARIANTS)
+        if variant or not all(p in self.state for p in pending) or hasattr(self, "grad_scale"):
+            super().step()  # it makes the state, and knows about scaled gradients
+            return loss
+        with torch.no_grad():
+            for group in self.param_groups:
+                parameters = [p for p in group["params"] if p.grad is not None]
+                means, squares, steps = (
+                    [self.state[p][key] for p in parameters]
+                    for key in ("exp_avg", "exp_avg_sq", "step")
+                )
+                settings = {key: group[key] for key in ("lr", "weight_decay", "eps", "fused")}
+                adam(
+                    parameters,
+                    [p.grad for p in parameters],
+                    means,
+                    squares,
+                    [],
+                    steps,
+                    amsgrad=False,
+                    beta1=group["betas"][0],
+                    beta2=group["betas"][1],
+                    maximize=False,
+                    **settings,
+                )
+        return loss

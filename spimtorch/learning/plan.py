@@ -1,0 +1,81 @@
+"""The one assembly of a learner, which `train`, the model search and `fit` share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from spimtorch.checks import check_not_negative
+from spimtorch.learning.learner import Learner
+from spimtorch.learning.machines import Machine
+from spimtorch.learning.objectives import ContrastiveDivergence, PersistentContrastiveDivergence
+from spimtorch.learning.optim import Rates
+from spimtorch.learning.recipe import Recipe
+from spimtorch.sampling import Sampler
+
+_SETTINGS_OF = {
+    ContrastiveDivergence: ("sweeps", "seed", "sampler"),
+    PersistentContrastiveDivergence: ("chains", "rungs", "hottest"),
+}
+
+
+@dataclass(frozen=True)
+class LearnerPlan:
+    """A learner before its machine is known.
+
+    Attributes:
+        objective: a subclass of `Learner`, or a `partial` of one, whose own arguments win.
+        rates: None takes those of the recipe, unless the objective has an optimiser of its own.
+        settings: arguments of the learner. One that is None or absent follows from the data.
+        moves: arguments of the `Sampler`.
+    """
+
+    objective: Callable[..., Learner] = PersistentContrastiveDivergence
+    rates: Rates | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    moves: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.kind, type) and issubclass(self.kind, Learner)):
+            raise ValueError(f"the objective must be a subclass of Learner, got {self.kind!r}")
+
+    @property
+    def kind(self) -> Any:
+        """The learner's class."""
+        return getattr(self.objective, "func", self.objective)
+
+    def build(
+        self, machine: Machine, train: Tensor | None, rank: int, penalty: float, **more: Any
+    ) -> Learner:
+        """The learner of `machine`, of rank K, on the rows `train`.
+
+        Args:
+            penalty: in standard errors of a correlation; without rows there is none.
+            more: further arguments of the learner.
+        """
+        recipe = Recipe(1 if train is None else len(train), machine.layout, rank)
+        penalty = check_not_negative("objective.penalty", penalty)
+        settings = {
+            "label_weight": recipe.label_weight,
+            "penalty": 0.0 if train is None else recipe.penalty(penalty),
+            "missing": train is not None and bool((train == 0).any()),
+            "sweeps": recipe.sweeps,
+            "chains": recipe.chains,
+            "sampler": Sampler(one_hot=machine.layout.one_hot, **self.moves),
+            **{name: value for name, value in self.settings.items() if value is not None},
+            **more,
+        }
+        for kind, names in _SETTINGS_OF.items():
+            if not issubclass(self.kind, kind):
+                settings = {name: x for name, x in settings.items() if name not in names}
+        own = getattr(self.objective, "keywords", {})
+        if self.rates is not None or "optimizer" not in settings | own:
+            settings["rates"] = self.rates or recipe.rates
+        try:
+            return self.objective(machine, **{k: x for k, x in settings.items() if k not in own})
+        except TypeError as error:
+            raise ValueError(
+                f"cannot make {self.kind.__name__}: {error}. Its constructor must take the model, "
+                "and pass **options on to that of its base class"
+            ) from error

@@ -1,0 +1,102 @@
+"""Building a Lightning trainer from settings, with errors that name the key."""
+
+import inspect
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.profilers import PassThroughProfiler
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+_LISTS = {"callbacks", "logger", "plugins"}
+_DEFAULTS = {
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "use_distributed_sampler": False,
+    "inference_mode": False,  # the optics keep tensors from validation for training
+}
+
+
+def build_trainer(settings: dict[str, Any], **parts: Any) -> lightning.Trainer:
+    """A Lightning trainer from the `trainer` config and the `parts` that a run supplies.
+
+    Callbacks, loggers and plugins in `settings` join those of `parts`.
+    """
+    settings = dict(settings)
+    for key in _LISTS & settings.keys() & parts.keys():
+        parts[key] = [*_as_list(parts[key]), *_as_list(settings.pop(key))]
+    for key in settings.keys() - (
+        inspect.signature(lightning.Trainer).parameters.keys() - parts.keys()
+    ):
+        raise ValueError(f"unknown config key 'trainer.{key}'")
+    accelerator = settings.get("accelerator")
+    has_gpu = torch.cuda.is_available() or (
+        accelerator == "gpu" and torch.backends.mps.is_available()
+    )
+    if accelerator in ("gpu", "cuda") and not has_gpu:
+        raise ValueError(f"trainer.accelerator={accelerator} needs a GPU, and torch finds none")
+    settings = {**_DEFAULTS, "profiler": _NoProfiler(), **settings, **parts}
+    several = settings.get("devices", 1) != 1 or "ddp" in str(settings.get("strategy"))
+    if several and accelerator in (None, "auto") and torch.backends.mps.is_available():
+        settings["accelerator"] = "cpu"  # Lightning would pick MPS, which has no DDP
+    if _one_slurm_task() and settings.get("devices", 1) != 1:
+        if settings.get("num_nodes", 1) != 1:
+            raise ValueError("trainer.num_nodes needs a Slurm task for each device, but there is 1")
+        # Lightning would wait for Slurm to start the other processes, and use one device.
+        settings["plugins"] = [*settings.get("plugins", []), LightningEnvironment()]
+    try:
+        return lightning.Trainer(**settings)
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"the trainer config is not valid: {error}") from error
+
+
+def placement_on(device: torch.device) -> dict[str, Any]:
+    """The trainer's arguments for this one device."""
+    return {"accelerator": device.type, "devices": 1 if device.index is None else [device.index]}
+
+
+def _as_list(given: Any) -> list[Any]:
+    if isinstance(given, bool | None):
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _one_slurm_task() -> bool:
+    return os.environ.get("SLURM_NTASKS") == "1" and not TorchElasticEnvironment.detect()
+
+
+class _NoProfiler(PassThroughProfiler):
+    """Lightning's own builds a generator for each of a step's thirty hooks."""
+
+    def profile(self, action_name: str) -> Any:
+        return nullcontext()
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners, and its advice on set-ups that are chosen here on purpose."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            for message in (
+                "The number of training batches",
+                "GPU available but not used",
+                ".*LeafSpec",
+                "You defined a `validation_step` but",
+                ".*does not have many workers",
+            ):
+                warnings.filterwarnings("ignore", message)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

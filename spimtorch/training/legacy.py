@@ -1,0 +1,24 @@
+"""What a run folder from an earlier release means by the keys that it lacks."""
+
+from typing import Any
+
+from spimtorch.training.defaults import VALUES
+
+
+def as_fixed(settings: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """Adaptive settings in place, for a folder whose run began before there were any."""
+    for key, (fixed, adaptive) in VALUES.items():
+        group, name = key.split(".")
+        if settings[group].get(name) == adaptive and saved[group].get(name, fixed) != adaptive:
+            settings[group][name] = fixed
+    return settings | {"adaptive": False}
+
+
+def experiment_of(saved: dict[str, Any]) -> list[str]:
+    """The override that gives a saved config its defaults. Without the key, it is not adaptive."""
+    return [] if saved.get("adaptive") else ["experiment=classify"]
+
+
+def readout_of(saved: dict[str, Any]) -> str | None:
+    """A run whose config has no such key used the energy readout."""
+    return saved.get("readout", "energy")

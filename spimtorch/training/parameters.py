@@ -1,0 +1,29 @@
+"""The parameters of a run with the user's own classes, which a model file cannot hold."""
+
+from collections.abc import Mapping
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from spimtorch.files import PathLike, atomic_write
+from spimtorch.models.storage import check_format_version
+
+PARAMETERS_VERSION = 1
+
+
+def write_parameters(path: PathLike, state: Mapping[str, Tensor]) -> None:
+    """Write the tensors of a learner's `state_dict`."""
+    tensors = {name: value.cpu().contiguous() for name, value in state.items()}
+    with atomic_write(path) as stream:
+        stream.write(safetensors.torch.save(tensors, {"format_version": str(PARAMETERS_VERSION)}))
+
+
+def read_parameters(path: PathLike) -> dict[str, Tensor]:
+    """The inverse of `write_parameters`."""
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            check_format_version((file.metadata() or {}).get("format_version"), PARAMETERS_VERSION)
+        return safetensors.torch.load_file(path)
+    except (safetensors.SafetensorError, ValueError) as error:
+        raise ValueError(f"cannot load {path}: {error}") from error
