@@ -17,6 +17,7 @@ from spimtorch.learning import evaluate, load_machine
 from spimtorch.models.storage import FORMAT_VERSION
 from spimtorch.training import load_config
 from spimtorch.training.checkpoints import CHECKPOINT_VERSION, read_checkpoint
+from spimtorch.training.config import as_tree
 from spimtorch.training.datasets import data_for_model
 from spimtorch.training.run_folder import flatten
 from tests.helpers import FIXTURES, ROOT, python
@@ -64,7 +65,7 @@ def public_interface():
         parser = argparse.ArgumentParser()
         import_module(f"spimtorch.cli.{command}").configure(parser)
         found |= {f"spimtorch {command} {flag}": [] for flag in parser._option_string_actions}
-    return found | {f"config {key}": [] for key in flatten(asdict(load_config(["optics=ideal"])))}
+    return found | {f"config {key}": [] for key in flatten(as_tree(load_config(["optics=ideal"])))}
 
 
 def extends(now, released):
@@ -98,6 +99,9 @@ def test_a_moved_module_is_found_in_a_new_process():
 def test_released_names_signatures_flags_and_keys_remain():
     now = public_interface()
     pinned = json.loads(PINNED.read_text())
+    for name in pinned.keys() - now.keys():  # a method may have come to be inherited
+        package, kind, member = name.rsplit(".", 2)
+        now[name] = parameters(getattr(getattr(import_module(package), kind), member))
     for name, released in pinned.items():
         assert name in now, name
         assert extends(now[name], released), name
@@ -160,6 +164,6 @@ def test_a_run_through_the_optics_resumes_on_its_own_readout(cli, tmp_path):
 if __name__ == "__main__":
     entries = (
         f" {json.dumps(name)}: {json.dumps(value)}"
-        for name, value in sorted(public_interface().items())
+        for name, value in sorted((json.loads(PINNED.read_text()) | public_interface()).items())
     )
     PINNED.write_text("{\n" + ",\n".join(entries) + "\n}\n")

@@ -107,7 +107,7 @@ def machine_in(checkpoint: dict[str, Any], path: PathLike) -> Machine:
         raise ValueError(f"cannot rebuild the model of {path}: {cause}. Pass one as model=")
     if len(parts) < sum(key.startswith(_MACHINE) for key in state):
         warnings.warn(
-            f"{path} was trained through optics or by a machine of your own; pass model= to go on so",
+            f"{path} was trained through optics or by your own machine; pass model= to go on so",
             stacklevel=4,
         )
 

@@ -130,8 +130,8 @@ class RunFolder:
             for key in sorted(shared):
                 if saved.get(key) != asked.get(key) and not key.startswith(_FREE_KEYS):
                     raise FileExistsError(
-                        f"{self.path} holds a run with {key}={saved.get(key)}, not {asked.get(key)}; "
-                        "use a new folder, or resume=FOLDER to go on with that run"
+                        f"{self.path} holds a run with {key}={saved.get(key)}, not "
+                        f"{asked.get(key)}; use a new folder, or resume=FOLDER to go on with it"
                     )
         elif self.config.exists() and not self.record.exists():
             raise FileExistsError(f"{self.config} is not a run's; use a new folder")

@@ -152,7 +152,7 @@ class Supervisor(Checkpoint):
             )
         if self.monitor not in scores:
             raise ValueError(
-                f"early_stopping.monitor must be one of the validation scores, {', '.join(scores)}; "
+                f"early_stopping.monitor must be one of the scores {', '.join(scores)}; "
                 f"got {self.monitor!r}"
             )
         return scores
