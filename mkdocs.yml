@@ -41,6 +41,7 @@ nav:
       - training.md
       - data.md
       - density.md
+      - extending.md
       - devices.md
   - Optimisation:
       - solving.md

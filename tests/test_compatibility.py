@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import shutil
 import sys
 from dataclasses import asdict
@@ -70,6 +71,7 @@ def public_interface():
 
 def extends(now, released):
     """Whether every released call still works: new parameters come last or by keyword only."""
+    now, released = ([re.sub(r"^(\*+)\w+$", r"\1", p) for p in x] for x in (now, released))
     added = [p for p in now if p not in released]
     if [p for p in now if p in released] != released or not all("=" in p for p in added):
         return False

@@ -24,7 +24,7 @@ def test_the_examples_run(page, cli, tmp_path):
     """Python blocks share a namespace, named blocks are files, and console blocks are commands."""
     namespace = {}
     for language, name, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
+        if language == "python" and not name:
             exec(compile(code, str(page), "exec"), namespace)
         elif language == "console":
             for session in code.split("$ spimtorch ")[1:]:

@@ -321,10 +321,11 @@ class Learner(lightning.LightningModule):
 
     def _logs_this_step(self) -> bool:
         """Logging costs a tenth of a small step, so it waits for the steps that loggers keep."""
-        if not (self.attached and self.trainer.training and self.trainer.log_every_n_steps):
+        trainer: Any = self.trainer if self.attached else None
+        if trainer is None or not trainer.training or not trainer.log_every_n_steps:
             return False
-        kept = (self.global_step + 1) % self.trainer.log_every_n_steps == 0
-        return kept or self.global_step == 0 or self.trainer.is_last_batch
+        step = trainer.global_step
+        return (step + 1) % trainer.log_every_n_steps == 0 or step == 0 or trainer.is_last_batch
 
     def _add_scores(self, spins: Tensor) -> None:
         label_term = bool(self.label_weight) and not hasattr(self.machine, "meter")

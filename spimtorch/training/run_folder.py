@@ -78,6 +78,7 @@ class RunFolder:
         for group in GROUPS_WITH_TARGETS:  # their defaults would become the class's arguments
             if isinstance(saved.get(group), dict) and TARGET in saved[group]:
                 del defaults[group]
+        defaults |= {"callbacks": None, "logger": None}  # a saved list would not merge with {}
         with config_errors():
             keys = OmegaConf.from_dotlist([x.lstrip("+") for x in words if x not in choices])
             config = typed(defaults, saved, keys)

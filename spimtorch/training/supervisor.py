@@ -111,7 +111,11 @@ class Supervisor(Checkpoint):
             self._diverged(trainer, learner, f"the validation pseudo-likelihood is {fit:.3g}")
             return
         model = self._model
-        record = {"epoch": trainer.current_epoch + 1, "step": trainer.global_step, **scores}
+        record: dict[str, Any] = {
+            "epoch": trainer.current_epoch + 1,
+            "step": trainer.global_step,
+            **scores,
+        }
         if model is not None:
             record["effective_rank"] = model.effective_rank()
             record["magnitudes"] = model.magnitudes().tolist()

@@ -44,13 +44,12 @@ def test_loss_gradient_and_chains_are_those_of_autograd(kind, centred, persisten
         learner = ContrastiveDivergence(machine, **options)
         if persistent:
             learner = PersistentContrastiveDivergence(machine, chains=33, **options)
-        if closed:
-            learner.on_train_epoch_start()
-            machine.free_energies = None  # the general path would need it
+        learner.fast_path = closed
         for seed in range(2):
             batch = random_spins(45, FEATURES + CLASSES, seed=seed).to(machine.model.weights)
             batch[:, FEATURES:] = 2 * torch.eye(CLASSES)[torch.arange(45) % CLASSES] - 1
-            loss = learner.loss(batch)
+            loss = learner.training_step(batch, seed)
+            assert learner.paths["gradient"] == ("closed form" if closed else "autograd")
             (2 * loss).backward()
         outcomes.append([loss, learner.chains.spins, *(p.grad for p in learner.parameters())])
     tolerance = 1e-4 if kind == "hidden" else 1e-9
@@ -65,8 +64,7 @@ def test_a_subclass_keeps_its_own_loss():
     losses = []
     for kind in (ContrastiveDivergence, Doubled):
         learner = kind(machine_of("visible", True), sampler=Sampler())
-        learner.on_train_epoch_start()
-        losses.append(learner.loss(random_spins(9, FEATURES + CLASSES)))
+        losses.append(learner.training_step(random_spins(9, FEATURES + CLASSES), 0))
     torch.testing.assert_close(losses[1], 2 * losses[0])
 
 

@@ -6,7 +6,14 @@ import torch
 
 import spimtorch
 from spimtorch.data.groups import with_groups
-from spimtorch.learning import evaluate, label_probabilities, load_machine, settled_likelihood
+from spimtorch.learning import (
+    ContrastiveDivergence,
+    PersistentContrastiveDivergence,
+    evaluate,
+    label_probabilities,
+    load_machine,
+    settled_likelihood,
+)
 from spimtorch.learning.learner import coupling_size
 from spimtorch.learning.model_search.architectures import Design, fresh_machine, inherit
 from spimtorch.learning.scoring.marginals import independent_log_likelihoods
@@ -93,6 +100,28 @@ def test_the_chains_draw_from_the_model(name):
     assert gibbs_p_value(chains.spins[:, :8], 0.9 * energies, allowed=allowed) < SIGNIFICANCE
 
 
+def test_the_deep_machines_gradient_raises_the_exact_likelihood():
+    machine, data = strong(DESIGNS["deep"][0], 0.3).requires_grad_(), ROWS[:6]
+    before = marginals(machine)[:6].mean()
+    ContrastiveDivergence(machine, sweeps=10).loss(data.repeat(500, 1)).backward()
+    slope = sum(p.grad.square().sum() for p in machine.parameters())
+    torch.optim.SGD(machine.parameters(), 1e-3).step()
+    # The mean field only approximates the data's deep spins.
+    assert float((marginals(machine)[:6].mean() - before) / 1e-3 / slope) == pytest.approx(
+        1, abs=0.1
+    )
+
+
+def test_tempered_chains_of_a_layered_machine_keep_its_distribution():
+    machine = strong(DESIGNS["mixed"][0], 0.35)
+    learner = PersistentContrastiveDivergence(machine, chains=3000, rungs=2, hottest=5.0)
+    for _ in range(30):
+        spins = learner.negative_phase(ROWS)[:, :8]
+    allowed = (all_states(8)[:, None] == ROWS).all(2).any(1)
+    energies = torch.zeros(256, dtype=torch.float64).masked_scatter(allowed, -marginals(machine))
+    assert gibbs_p_value(spins, energies, allowed=allowed) > SIGNIFICANCE
+
+
 @pytest.mark.parametrize("name", ["mixed", "deep"])
 def test_missing_cells_are_summed_out_and_filled_in(name):
     machine = strong(DESIGNS[name][0])
@@ -138,7 +167,7 @@ def test_the_penalty_takes_every_coupling_once_over_its_turns(monkeypatch):
     expected = (
         spreads @ couplings[:, :8].triu(1) @ spreads + 0.3 * (spreads @ couplings[:, 8:11]).sum()
     )
-    monkeypatch.setattr("spimtorch.learning.learner._PENALISED_AT_ONCE", 40)
+    monkeypatch.setattr("spimtorch.learning.penalties._PENALISED_AT_ONCE", 40)
     torch.testing.assert_close(
         sum(coupling_size(machine, ROWS, n) for n in range(3)) / 3, expected.detach()
     )

@@ -158,8 +158,8 @@ def test_a_search_keeps_what_is_fixed_and_names_what_it_ignores(tmp_path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         metrics = train(
-            load_config([*words, "model.rank=5", "model.hidden=3", "sampler.sweeps=2"]),
+            load_config([*words, "model.rank=5", "model.hidden=3", "model.weight_std=2"]),
             tmp_path / "run",
         )
     assert metrics["rank"] <= 5 and metrics["hidden"] == 3
-    assert any("does not use sampler.sweeps" in str(x.message) for x in caught)
+    assert any("does not use model.weight_std" in str(x.message) for x in caught)

@@ -24,6 +24,7 @@ CHOICES = [
 ]
 # These need files or devices, and have tests of their own.
 ELSEWHERE = ("data=file", "data=mnist", "data=fashion_mnist", "trainer=gpu", "trainer=ddp")
+ELSEWHERE += ("data=custom",)
 CHOICES.remove("experiment=density")
 
 
@@ -46,10 +47,12 @@ def test_every_config_composes_and_trains(tmp_path, choice):
             config.trainer.get("strategy"),
         ), group
     else:
-        metrics = run(
-            tmp_path, choice, "trainer.check_val_every_n_epoch=1", "+trainer.limit_train_batches=2"
-        )
-        assert -400 < metrics["test_pseudo_likelihood"] < 0
+        brief = "trainer.max_epochs=1", "trainer.check_val_every_n_epoch=1"
+        metrics = run(tmp_path, choice, *brief, "+trainer.limit_train_batches=2")
+        spins = load_machine(tmp_path / "model.safetensors").layout.features
+        coin = -np.log(2) * (spins + 10 * config.data.labels)
+        # A model with a bias starts from the data's means. The paper's have none.
+        assert (0.5 if config.model.bias else 1.001) * coin < metrics["test_pseudo_likelihood"] < 0
 
 
 def test_a_run_learns_digits_and_fills_tensorboard(tmp_path):
@@ -57,6 +60,9 @@ def test_a_run_learns_digits_and_fills_tensorboard(tmp_path):
     assert metrics["test_accuracy"] > 0.8
     events = EventAccumulator(str(tmp_path)).Reload()
     assert set(events.Tags()["images"]) == {"components", "samples"}
+    assert {"train/loss", "train/lr_amplitudes", "train/gradient_norm"} <= set(
+        events.Tags()["scalars"]
+    )
     assert {"val/pseudo_likelihood", "model/effective_rank", "magnitude/099"} <= set(
         events.Tags()["scalars"]
     )

@@ -14,6 +14,9 @@ _LARGEST_FULL_RANK = 400  # visible spins; beyond it, J stays low-rank
 _RANKS, _HIDDEN = (2, 8, 32, 128, 512), (8, 32, 128, 512)
 _WORTH_GROWING = 2e-4  # the least gain, as a share of the score, that buys a larger model
 _PENALTY_STEP, _PENALTY_RANGE = 2.5, (0.01, 10.0)
+# A first trial takes a step for each training row, within these (tuned by experiments/density.py).
+_FEWEST_STEPS = 200
+_MOST_STEPS = 600
 _MANY_ROWS = 5000
 _LAST_SHARE = 0.35  # of the time, kept for training the winner on
 
@@ -68,7 +71,7 @@ class Search:
         self.trials: list[Trial] = []
         self.steps_of_last_trial = 0
         self.size, self.timed_out = task.layout.visible, False
-        self.steps = min(600, max(200, len(task.train)))
+        self.steps = min(_MOST_STEPS, max(_FEWEST_STEPS, len(task.train)))
         self.penalty = PENALTY if choices.penalty is None else choices.penalty
 
     def run(self) -> Trial:
