@@ -1,23 +1,26 @@
 """Thermodynamic observables with error bars, over a range of temperatures."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
 from spimtorch.kernels.backend import Energy
+from spimtorch.kernels.moves import checked_groups
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.declared import uncompiled
 from spimtorch.sampling.diagnostics import ConvergenceWarning, Estimate, r_hat
 from spimtorch.sampling.equilibrium.driver import equilibrate
+from spimtorch.sampling.equilibrium.general import is_computed, is_repeatable
 from spimtorch.sampling.equilibrium.replicas import REPLICAS
 from spimtorch.sampling.sampler import sample
 
@@ -128,9 +131,10 @@ def phase_diagram(
 ) -> PhaseDiagram:
     """`observables` at each temperature, from independent runs.
 
-    A Hamiltonian gets `count` samples from `equilibrate`. A measured energy, such as an optical
-    layer, gets `count` chains of `sweeps` sweeps from `sample`, the first quarter discarded. Their
-    R-hat tells whether they agree, but they cannot weigh modes that they never leave.
+    A Hamiltonian, or another module that `equilibrate` takes, gets `count` samples from it. A
+    measured energy, such as an optical layer, gets `count` chains of `sweeps` sweeps from `sample`,
+    the first quarter discarded. Their R-hat tells whether they agree, but they cannot weigh modes
+    that they never leave.
 
     Args:
         options: for `equilibrate` or `sample`, such as `clamp`.
@@ -141,8 +145,10 @@ def phase_diagram(
     check_count("count", count, 2)
     seeds = np.random.default_rng(check_seed(seed)).integers(2**63, size=len(points)).tolist()
     found, converged, hidden = [], [], None if progress is None else not progress
+    if "one_hot" in options:  # an iterator would be spent at the first temperature
+        options["one_hot"] = checked_groups(options["one_hot"])
     for t, key in zip(tqdm(points.tolist(), unit="T", disable=hidden, delay=2), seeds, strict=True):
-        if isinstance(uncompiled(energy), MulticomponentHamiltonian):
+        if _equilibrates(energy, options):
             drawn = equilibrate(energy, count, t, key, progress=False, **options)
             estimates, agreed = (
                 observables(drawn.spins, drawn.energies, t, patterns),
@@ -156,6 +162,14 @@ def phase_diagram(
         {name: np.array([x[name][n] for x in found]) for name in found[0]} for n in (0, 1)
     )
     return PhaseDiagram(points, values, errors, np.array(converged))
+
+
+def _equilibrates(energy: Any, options: dict[str, Any]) -> TypeGuard[nn.Module]:
+    """Another module keeps to plain chains if it is noisy, or comes with options of `sample`."""
+    if isinstance(uncompiled(energy), MulticomponentHamiltonian):
+        return True
+    fitting = options.keys() <= inspect.signature(equilibrate).parameters.keys()
+    return fitting and is_computed(energy) and is_repeatable(energy, options.get("one_hot", ()))
 
 
 @torch.no_grad()

@@ -8,14 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
-from spimtorch.checks import check_count, check_seed
+from spimtorch.checks import as_tensor, check_count, check_seed
 from spimtorch.kernels.chains import Chains, Clamp
+from spimtorch.kernels.moves import checked_groups
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import uncompiled
+from spimtorch.models.hamiltonian import quadratic_form
 from spimtorch.models.precision import without_autocast
 from spimtorch.sampling.diagnostics import ConvergenceWarning
+from spimtorch.sampling.equilibrium.base import BaseTarget
+from spimtorch.sampling.equilibrium.enumeration import enumerate_states
+from spimtorch.sampling.equilibrium.general import GeneralTarget, is_computed, is_repeatable
 from spimtorch.sampling.equilibrium.modes import find_modes, mix_by_jumps
 from spimtorch.sampling.equilibrium.quadrature import Lattice, quadrature
 from spimtorch.sampling.equilibrium.replicas import REPLICAS, Pool, anneal, with_modes, with_squares
@@ -41,10 +47,10 @@ class Equilibrium:
         spins: [count, N] of ±1, with equal weights.
         energies: [count].
         log_partition: log Σ exp(-H / T), over the states that obey the clamps and groups.
-        log_partition_error: its standard error; for quadrature, a bound.
+        log_partition_error: its standard error; for quadrature and enumeration, a bound.
         converged: whether to trust the samples, log Z and its error.
         effective_count: how many independent samples `spins` are worth, at least.
-        method: "quadrature" or "tempering".
+        method: "quadrature", "enumeration" or "tempering".
     """
 
     spins: Tensor
@@ -67,7 +73,7 @@ class _Outcome(NamedTuple):
 @torch.no_grad()
 @without_autocast
 def equilibrate(
-    h: MulticomponentHamiltonian,
+    h: nn.Module,
     count: int = 1000,
     temperature: float = 1.0,
     seed: int = 0,
@@ -86,20 +92,34 @@ def equilibrate(
     with each other and with the round before. A result that cannot be trusted comes with a warning.
 
     Args:
+        h: a Hamiltonian, or any module with `num_spins` that maps spins [rows, N] to energies
+            [rows]. Such a module, or a Hamiltonian whose energy is overridden or hooked, is
+            summed over all states if they are few, and else called once a proposal.
         clamp: {index: ±1}, or [N] of ±1 with 0 for a free spin.
         one_hot, backend, progress: as for `sample`.
         time_limit: seconds, or None. Unless it is reached, a seed gives the same result.
         method: "auto", or "quadrature" or "tempering" to insist on one.
     """
-    _check(h, temperature, time_limit, method)
+    h = uncompiled(h)
+    one_hot = checked_groups(one_hot)
+    _check(h, temperature, one_hot, time_limit, method)
     count = check_count("count", count)
-    target = Target(h, float(temperature), clamp, one_hot, backend, check_seed(seed), time_limit)
-    lattice = quadrature(target) if target.size and method != "tempering" else None
-    if lattice is not None or not target.size:
-        return _from_lattice(h, target, lattice, count)
+    settings = float(temperature), clamp, one_hot, backend, check_seed(seed), time_limit
+    target: BaseTarget
+    if (quadratic := quadratic_form(h)) is not None:
+        target = Target(quadratic, *settings)
+        lattice = quadrature(target) if target.size and method != "tempering" else None
+        if lattice is not None or not target.size:
+            return _from_lattice(quadratic, target, lattice, count)
+    else:
+        target = GeneralTarget(h, *settings)
+        may_enumerate = method == "auto" or not target.size
+        if may_enumerate and (exact := enumerate_states(target, count)):
+            return _result(h, target, _Outcome(*exact, count, None), "enumeration")
     if method == "quadrature":
         raise ValueError(
-            "method='quadrature' needs a few components, all positive, and time for their lattice"
+            "method='quadrature' needs a Hamiltonian whose energy is not overridden or hooked, "
+            "with a few components, all positive, and time for their lattice"
         )
     hidden = None if progress is None else not progress
     layout = "{desc}{percentage:3.0f}%|{bar}| {elapsed}"
@@ -113,25 +133,42 @@ def equilibrate(
             ConvergenceWarning,
             stacklevel=4,
         )
-    spins = target.whole(outcome.spins).to(h.weights.dtype)
+    return _result(h, target, outcome, "tempering")
+
+
+def _result(h: nn.Module, target: BaseTarget, outcome: _Outcome, method: str) -> Equilibrium:
+    spins = target.whole(outcome.spins).to(target.dtype)
     return Equilibrium(
         spins,
-        h(spins, validate=False),
+        as_tensor(h(spins)),
         outcome.log_partition + target.log_factor,
         outcome.error,
         outcome.doubt is None,
         outcome.effective_count,
-        "tempering",
+        method,
     )
 
 
-def _check(h: object, temperature: float, time_limit: float | None, method: str) -> None:
-    if not isinstance(h, MulticomponentHamiltonian):
+def _check(
+    h: nn.Module,
+    temperature: float,
+    one_hot: Iterable[Iterable[int]],
+    time_limit: float | None,
+    method: str,
+) -> None:
+    if not is_computed(h):
         raise TypeError(
-            f"equilibrate needs a MulticomponentHamiltonian, got {type(h).__name__}; "
+            "equilibrate needs a MulticomponentHamiltonian, or a module with num_spins that "
+            f"computes its energies, got {type(h).__name__}; "
             "sample and phase_diagram take measured energies"
         )
-    h.check_finite()
+    if isinstance(h, MulticomponentHamiltonian):
+        h.check_finite()
+    if quadratic_form(h) is None and not is_repeatable(h, one_hot):
+        raise ValueError(
+            "equilibrate needs the same energy each time for the same state. If the module has "
+            "dropout, call its eval(); sample takes noisy energies"
+        )
     if np.ndim(temperature) or not 0 < temperature < math.inf:
         raise ValueError(f"temperature must be one positive, finite number, got {temperature}")
     if time_limit is not None and not time_limit > 0:
@@ -166,8 +203,8 @@ def _from_lattice(
     )
 
 
-def _temper(target: Target, count: int, bar: tqdm) -> _Outcome:
-    affordable = int(np.clip(_SPINS_AT_ONCE / target.size / REPLICAS, 16, 128))
+def _temper(target: BaseTarget, count: int, bar: tqdm) -> _Outcome:
+    affordable = int(np.clip(_SPINS_AT_ONCE / target.size / REPLICAS, 16, target.most_chains))
     chains = max(affordable, math.ceil(count / REPLICAS))
     needed = min(max(count / 4, _FEWEST_EFFECTIVE), REPLICAS * chains / 5)
     modes, complete = find_modes(target, 2 * affordable)
@@ -194,8 +231,10 @@ def _temper(target: Target, count: int, bar: tqdm) -> _Outcome:
     order = torch.from_numpy(target.generator.permutation(pool.shares.shape[1]))
     chosen = systematic_draw(pool.shares[:, order].flatten(), count, target.generator)
     spins = pool.spins[chosen // len(order), order[chosen % len(order)]].to(target.like)
-    state = mix_by_jumps(target, modes, Chains(spins, target.new_seed()))
-    spins = target.sampler.step(target.h, state, _FINAL_SWEEPS).spins
+    state = Chains(spins, target.new_seed())
+    if isinstance(target, Target):
+        state = mix_by_jumps(target, modes, state)
+    spins = target.sweep(state, _FINAL_SWEEPS).spins
     if doubt is None and _drifted(pool, target.coordinates(spins)):
         doubt = "its samples moved away when they were mixed further"
     error = pool.error + _ROUNDING * abs(pool.log_partition)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from spimtorch.kernels.chains import Chains
+from spimtorch.sampling.equilibrium.base import BaseTarget
 from spimtorch.sampling.equilibrium.target import Target
 
 MOST_MODES = 24
 _SETTLING_SWEEPS, _RECORDS, _SWEEPS_A_RECORD = 40, 12, 2
 _SURVEYORS = 64
-_AIMED = 32  # the strongest components, along each of which two scouts start
 _UNLIKELY, _UNLIKELY_A_SPIN = 30.0, 0.05  # nats below the best mode's rough weight
 _JUMPS_A_MODE, _MOST_JUMPS, _PATIENCE = 6, 40, 3
 
@@ -34,15 +34,13 @@ class Mode:
     share: float = 0.0
 
 
-def find_modes(target: Target, scouts: int) -> tuple[list[Mode], bool]:
+def find_modes(target: BaseTarget, scouts: int) -> tuple[list[Mode], bool]:
     """The heaviest places where scouts settle, and whether those are all that may matter.
 
     Scouts start fully aligned with components and with mixtures of them. So they reach an ordered
     phase that cooling misses, as beyond a first-order transition.
     """
-    chains = target.sampler.step(
-        target.h, target.chains_at(_starts(target, scouts)), _SETTLING_SWEEPS
-    )
+    chains = target.sweep(target.scouts(scouts), _SETTLING_SWEEPS)
     means, places, energies = _watch(target, chains)
     weights = target.product.entropies(means) - energies  # the mean-field estimate
     centres, modes = places.mean(0), list[Mode]()
@@ -60,39 +58,24 @@ def find_modes(target: Target, scouts: int) -> tuple[list[Mode], bool]:
     return modes, not left.any()
 
 
-def _starts(target: Target, scouts: int) -> Tensor:
-    """Fields [scouts, free]: none, ± the given components, then random mixtures of the positive."""
-    weights, amplitudes = target.patterns
-    strongest = (weights * amplitudes.square().sum(1)).argsort(descending=True)
-    aimed = amplitudes[strongest[: min(_AIMED, scouts // 4)]]
-    rows = target.rows[: max(1, target.positive)]
-    mixed = torch.from_numpy(target.generator.standard_normal((scouts, len(rows)))) @ rows
-    fields = torch.cat([torch.zeros_like(mixed[: scouts // 16]), aimed, -aimed, mixed])[:scouts]
-    scales = fields.abs().mean(1, keepdim=True).clamp(min=1e-300)
-    return (20 * fields / scales).to(target.like.dtype).to(target.like.device)
-
-
-def _watch(target: Target, chains: Chains) -> tuple[Tensor, Tensor, Tensor]:
+def _watch(target: BaseTarget, chains: Chains) -> tuple[Tensor, Tensor, Tensor]:
     """Each chain's mean spins, its coordinates [records, chains, K], and its mean energy."""
     sums, places, energies = torch.zeros_like(chains.spins), [], []
     for _ in range(_RECORDS):
-        chains = target.sampler.step(target.h, chains, _SWEEPS_A_RECORD)
-        expected = target.h.local_fields(chains.spins, validate=False).tanh_()
-        sums += torch.where(target.product.single.to(sums.device), expected, chains.spins)
+        chains = target.sweep(chains, _SWEEPS_A_RECORD)
+        sums += target.expected_spins(chains.spins)
         places.append(target.coordinates(chains.spins))
-        energies.append(target.h(chains.spins, validate=False).cpu())
+        energies.append(target.h(chains.spins).cpu())
     return sums / _RECORDS, torch.stack(places), torch.stack(energies).mean(0)
 
 
-def _survey(target: Target, spins: Tensor) -> Mode:
+def _survey(target: BaseTarget, spins: Tensor) -> Mode:
     spins = spins[torch.arange(_SURVEYORS) % len(spins)]
     means, places, _ = _watch(target, Chains(spins, target.new_seed()))
     centre = places.mean((0, 1))
     radius = 1.25 * float((places - centre).norm(dim=-1).max()) + 0.5
     fields = target.product.fields_for(means.mean(0), 2 / (_RECORDS * len(spins)))
-    likeness = (
-        target.sampler.step(target.h, Chains(spins, target.new_seed()), _RECORDS).spins @ fields
-    )
+    likeness = target.sweep(Chains(spins, target.new_seed()), _RECORDS).spins @ fields
     return Mode(centre, radius, fields, float(likeness.mean() - 6 * likeness.std()) - 1)
 
 
@@ -103,7 +86,7 @@ def mix_by_jumps(target: Target, modes: list[Mode], chains: Chains) -> Chains:
         if refusals == _PATIENCE or target.out_of_time() or not target.positive:
             break
         refusals = 0 if jump(target, modes, chains.spins) else refusals + 1
-        chains = target.sampler.step(target.h, chains)
+        chains = target.sweep(chains)
     return chains
 
 

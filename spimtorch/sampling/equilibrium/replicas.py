@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from spimtorch.sampling.equilibrium.base import BaseTarget
 from spimtorch.sampling.equilibrium.modes import Mode
-from spimtorch.sampling.equilibrium.target import Target
 from spimtorch.sampling.tempering import Annealer
 
 REPLICAS = 16
@@ -72,7 +72,7 @@ def with_squares(places: Tensor) -> Tensor:
 
 
 def anneal(
-    target: Target, base: Tensor, chains: int, pace: float, show: Callable[[float], object]
+    target: BaseTarget, base: Tensor, chains: int, pace: float, show: Callable[[float], object]
 ) -> Pool:
     """Anneal `chains` chains a replica from the independent spins of fields `base`.
 
@@ -85,11 +85,13 @@ def anneal(
     while annealer.beta < 1:
         spread = float(slopes.view(REPLICAS, -1).var(1).mean().sqrt())
         stride = min(pace / (spread + _FEWEST_STEPS), 2 * stride)
-        beta = 1.0 if target.out_of_time() else min(1.0, annealer.beta + stride)
-        slopes, steps = annealer.move_to(beta, SWEEPS_A_STEP), steps + 1
+        late = target.out_of_time()
+        beta = 1.0 if late else min(1.0, annealer.beta + stride)
+        slopes = annealer.move_to(beta, 0 if late else SWEEPS_A_STEP)
+        steps += 1
         annealer.resample(REPLICAS, target.generator)
         show(beta)
-    target.work += steps * (REPLICAS * chains * target.size * (len(target.rows) + 25) + _STEP_WORK)
+    target.work += steps * (target.sweep_work(REPLICAS * chains) + _STEP_WORK)
     spins = annealer.chains.spins.view(REPLICAS, chains, -1)
     log_base = target.product.log_normalisers(base[None].cpu().double()) - math.log(chains)
     log_weights = (annealer.log_weights + log_base).view(REPLICAS, -1)
@@ -97,7 +99,7 @@ def anneal(
 
 
 def with_modes(
-    target: Target, broad: Pool, modes: list[Mode], pace: float
+    target: BaseTarget, broad: Pool, modes: list[Mode], pace: float
 ) -> tuple[Pool, list[Mode], bool]:
     """Weigh each mode by annealing from its own independent spins, and mend `broad` by that.
 

@@ -1,0 +1,127 @@
+"""What the stages of `equilibrate` need of the distribution that they sample."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.kernels.backend import Energy
+from spimtorch.kernels.chains import Chains, Clamp, clamp_values
+from spimtorch.sampling.product import Product
+from spimtorch.sampling.sampler import Sampler
+
+_ALIGNING_FIELD = 20.0  # the mean |field| that starts a scout: no spin of that field opposes it
+
+
+class BaseTarget(ABC):
+    """P(σ) ∝ exp(-h(σ)) over the free spins: the clamps and the temperature are inside h.
+
+    It also holds what every stage shares: the generator, the deadline and the work done.
+
+    Attributes:
+        h: the energy of states [rows, free].
+        like: has the dtype, at least float32, and the device of those states.
+        dtype: that of the given model's spins.
+        rows: directions x [K, free] that tell modes apart, in float64 on the CPU.
+        held: [N] of ±1 for a clamped spin, and 0 for a free one.
+        log_factor: log Z of the given model, less that of `h`.
+        most_chains: how many chains a replica is worth running, unless more samples are wanted.
+    """
+
+    h: Energy
+    like: Tensor
+    dtype: torch.dtype
+    rows: Tensor
+    log_factor: float
+    most_chains: int
+
+    def __init__(
+        self,
+        given: Any,
+        clamp: Clamp | None,
+        one_hot: Iterable[Iterable[int]],
+        backend: str,
+        seed: int,
+        time_limit: float | None,
+    ) -> None:
+        self.deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+        self.work = 0.0
+        self.generator = np.random.default_rng(seed)
+        sampler = Sampler(one_hot=one_hot, backend=backend)
+        self.held = _held_spins(given, clamp, sampler)
+        self.free = (self.held == 0).nonzero()[:, 0]
+        self.size = len(self.free)
+        places = ((self.held == 0).cumsum(0) - 1).where(self.held == 0, -1).tolist()
+        groups = [[places[i] for i in g if places[i] >= 0] for g in sampler.moves.one_hot]
+        self.sampler = Sampler(one_hot=filter(None, groups), backend=backend)
+        self.product = Product(self.size, self.sampler.moves.one_hot)
+
+    @abstractmethod
+    def scouts(self, count: int) -> Chains:
+        """About `count` chains that start where modes may be."""
+
+    @abstractmethod
+    def expected_spins(self, spins: Tensor) -> Tensor:
+        """An unbiased estimate [rows, free] of the mean spins, from each sample."""
+
+    @abstractmethod
+    def coordinates(self, spins: Tensor) -> Tensor:
+        """x·σ [..., K], in float64 on the CPU."""
+
+    @abstractmethod
+    def sweep_work(self, chains: int) -> float:
+        """The cost of sweeping so many chains once, in multiplications."""
+
+    def sweep(self, chains: Chains, sweeps: int = 1) -> Chains:
+        """The chains after more sweeps at the target's temperature."""
+        return self.sampler.step(self.h, chains, sweeps)
+
+    def new_seed(self) -> int:
+        """A key for draws apart from all others."""
+        return int(self.generator.integers(2**63))
+
+    def out_of_time(self) -> bool:
+        """Whether the time limit has passed."""
+        return time.monotonic() > self.deadline
+
+    def chains_at(self, fields: Tensor) -> Chains:
+        """New chains, drawn from P ∝ exp(f·σ) for each row f of `fields`."""
+        return Chains(self.product.draw(fields, self.new_seed()), self.new_seed())
+
+    def chains_along(self, directions: Tensor) -> Chains:
+        """New chains, each aligned with a row of `directions`. A row of zeros is a random state."""
+        scales = directions.abs().mean(1, keepdim=True).clamp(min=1e-300)
+        return self.chains_at(self.cast(_ALIGNING_FIELD * directions / scales))
+
+    def cast(self, values: Tensor) -> Tensor:
+        """In the states' dtype and on their device, which may not have float64."""
+        return values.to(self.like.dtype).to(self.like.device)
+
+    def whole(self, spins: Tensor) -> Tensor:
+        """States [rows, free] with the clamped spins put back."""
+        if self.size == len(self.held):
+            return spins
+        states = self.held.to(spins.dtype).to(spins.device).repeat(len(spins), 1)
+        states[:, self.free] = spins
+        return states
+
+
+def _held_spins(given: Any, clamp: Clamp | None, sampler: Sampler) -> Tensor:
+    """±1 for a spin that is clamped or whose group has its winner clamped, else 0."""
+    size = given.num_spins
+    sampler.moves.check_size(size)
+    if clamp is None:
+        return torch.zeros(size, dtype=torch.float64)
+    if getattr(clamp, "ndim", 1) == 2 and len(clamp) != 1:
+        raise ValueError("clamp must be the same for all samples, since each clamp has its own Z")
+    sampler.init(given, 1, clamp=clamp)  # refuses a clamp that breaks a group
+    held = clamp_values(clamp, 1, size)[0].cpu().double().clone()
+    for members in map(list, sampler.moves.one_hot):
+        if (held[members] > 0).any():
+            held[members] = torch.where(held[members] > 0, 1.0, -1.0).double()
+    return held

@@ -1,0 +1,140 @@
+"""An energy of which only the values are known, such as a Hamiltonian that a user changed."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import as_tensor
+from spimtorch.kernels.backend import Energy
+from spimtorch.kernels.chains import Chains, Clamp
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.precision import working_precision
+from spimtorch.optics.layer import SPIM
+from spimtorch.optics.linear_layer import LinearSPIM
+from spimtorch.sampling.equilibrium.base import BaseTarget
+from spimtorch.sampling.sampler import Sampler
+
+_MOST_COORDINATES = 16
+_QUENCH_SWEEPS = 6
+_PROBES = 8  # states that are read twice, to see whether an energy is noisy
+# Python's share of one call of the energy, and the cost of one spin of one row, in the
+# multiplications of the compiled sweep that take as long.
+_CALL_WORK = 1e6
+_SPIN_WORK = 30
+
+
+class GeneralTarget(BaseTarget):
+    """P(σ) ∝ exp(-H(σ) / T) over the free spins, for a module H that is called once a proposal.
+
+    Its coordinates are the principal directions of its scouts, so `scouts` comes first.
+    """
+
+    most_chains = 32
+
+    def __init__(
+        self,
+        given: nn.Module,
+        temperature: float,
+        clamp: Clamp | None,
+        one_hot: Iterable[Iterable[int]],
+        backend: str,
+        seed: int,
+        time_limit: float | None,
+    ) -> None:
+        super().__init__(given, clamp, one_hot, backend, seed, time_limit)
+        self.given = given
+        self.temperature = temperature
+        example = Sampler().init(given, 1).spins
+        self.dtype = example.dtype
+        self.like = working_precision(example)
+        self.log_factor = 0.0
+        self.h = self._finite_energies
+
+    def energies(self, spins: Tensor) -> Tensor:
+        """H / T [rows] of states [rows, free]; +∞ for a state that the module forbids."""
+        energies = as_tensor(self.given(self.whole(spins).to(self.dtype)))
+        if energies.shape != spins.shape[:1]:
+            raise ValueError(
+                f"the energy must have shape [{len(spins)}], one for each state, "
+                f"got {list(energies.shape)}"
+            )
+        return working_precision(energies) / self.temperature
+
+    def scouts(self, count: int) -> Chains:
+        """States along the directions that the module holds, and quenches of random states.
+
+        At T = 0 no entropy hides a narrow well. What a user added to a Hamiltonian is also
+        quenched alone, since the quadratic part may bar the way to its wells.
+        """
+        aimed = self._directions()[: count // 2]
+        starts = [self.chains_along(torch.cat([aimed, -aimed])).spins, self._quench(self.h, count)]
+        if isinstance(self.given, MulticomponentHamiltonian):
+            plain = self.given.quadratic_part().to(self.like.dtype)
+
+            def change(spins: Tensor) -> Tensor:
+                return self.h(spins) - plain(self.whole(spins), validate=False) / self.temperature
+
+            starts.append(self._quench(change, count // 2))
+        spins = torch.cat(starts)
+        principal = torch.linalg.svd(spins.cpu().double(), full_matrices=False).Vh
+        self.rows = principal[:_MOST_COORDINATES]
+        return Chains(spins, self.new_seed())
+
+    def expected_spins(self, spins: Tensor) -> Tensor:
+        return spins
+
+    def coordinates(self, spins: Tensor) -> Tensor:
+        return (spins @ self.cast(self.rows).T).cpu().double()
+
+    def sweep_work(self, chains: int) -> float:
+        return self.size * (_CALL_WORK + chains * len(self.held) * _SPIN_WORK)
+
+    def sweep(self, chains: Chains, sweeps: int = 1) -> Chains:
+        """Fewer sweeps if the time is up, since each can take seconds."""
+        return self._sweep_in_time(self.h, chains, sweeps, 1.0)
+
+    def _finite_energies(self, spins: Tensor) -> Tensor:
+        energies = self.energies(spins)
+        if not energies.isfinite().all():
+            raise ValueError("tempering needs finite energies, but the module gave NaN or infinity")
+        return energies
+
+    def _directions(self) -> Tensor:
+        """[rows, free]: the uniform one, and each row of N numbers in the module's tensors."""
+        size = len(self.held)
+        tensors = [torch.ones(size), *self.given.parameters(), *self.given.buffers()]
+        rows = [x.movedim(x.shape.index(size), -1) for x in tensors if size in x.shape]
+        # Small tensors first, so that a large matrix does not crowd out a single pattern.
+        rows.sort(key=torch.numel)
+        directions = torch.cat([x.reshape(-1, size).cpu().double() for x in rows])[:, self.free]
+        return directions[directions.any(1) & directions.isfinite().all(1)]
+
+    def _quench(self, energy: Energy, count: int) -> Tensor:
+        chains = self.chains_at(self.like.new_zeros(count, self.size))
+        return self._sweep_in_time(energy, chains, _QUENCH_SWEEPS, 0.0).spins
+
+    def _sweep_in_time(
+        self, energy: Energy, chains: Chains, sweeps: int, temperature: float
+    ) -> Chains:
+        for _ in range(sweeps):
+            if self.out_of_time():
+                break
+            chains = self.sampler.step(energy, chains, 1, temperature)
+        return chains
+
+
+def is_computed(energy: Any) -> bool:
+    """Whether `energy` is a module with `num_spins` that reads no optics."""
+    if not isinstance(energy, nn.Module) or not hasattr(energy, "num_spins"):
+        return False
+    return not any(isinstance(part, SPIM | LinearSPIM) for part in energy.modules())
+
+
+@torch.no_grad()
+def is_repeatable(energy: nn.Module, one_hot: Iterable[Iterable[int]]) -> bool:
+    """Whether the same states get the same energies again, up to rounding."""
+    spins = Sampler(one_hot=one_hot).init(energy, _PROBES).spins
+    first, second = (as_tensor(energy(spins.clone())) for _ in range(2))
+    return torch.allclose(first, second, atol=1e-5, equal_nan=True)
