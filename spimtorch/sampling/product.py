@@ -43,6 +43,18 @@ class Product:
             spins.scatter_(1, members.T.gather(0, winners), 1)
         return spins
 
+    def allows(self, spins: Tensor) -> Tensor:
+        """Whether each state [rows, size] has exactly one +1 in every group."""
+        members = self.members.to(spins.device)
+        return (((spins[:, members] > 0) & (members >= 0)).sum(-1) == 1).all(-1)
+
+    def means(self, fields: Tensor) -> Tensor:
+        """⟨σ⟩ [rows, size]."""
+        means = fields.tanh()
+        if self.groups:
+            means[:, self.grouped] = 2 * self._scores(fields).softmax(-1)[:, self.members >= 0] - 1
+        return means
+
     def fields_for(self, means: Tensor, margin: float) -> Tensor:
         """The fields that give these means, once they are kept `margin` away from ±1."""
         up, down = ((1 + sign * means).clamp(min=margin).log() / 2 for sign in (1, -1))

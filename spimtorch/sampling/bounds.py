@@ -1,0 +1,130 @@
+"""A lower bound on log Z from states that have been seen. An estimate below it is wrong."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from spimtorch.checks import as_tensor, check_spins
+from spimtorch.kernels.backend import Energy
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.hamiltonian import quadratic_form
+from spimtorch.models.precision import without_autocast
+from spimtorch.sampling.product import Product
+from spimtorch.sampling.sampler import Sampler
+
+_ROWS_AT_ONCE = 1024
+_MOST_STARTS = 64  # of the mean-field ascent; their overlaps cost this squared times N
+_ASCENT_STEPS = 40
+_STARTING_FIELD = 2.0  # keeps 98% of a state's spins
+
+
+@torch.no_grad()
+@without_autocast
+def log_partition_bound(
+    energy: Energy,
+    states: Tensor,
+    temperature: float = 1.0,
+    *,
+    one_hot: Iterable[Iterable[int]] = (),
+) -> float:
+    """A number that log Z = log Σ exp(-H / T) is certain to reach, up to the rounding of H.
+
+    For any energy it is log Σ exp(-H / T) over the distinct states. A quadratic Hamiltonian also
+    gets the variational bound of a mixture of mean-field solutions, which counts the entropy
+    around the states too. The larger of the two is returned.
+
+    Args:
+        energy: a Hamiltonian, or any noiseless callable from spins [rows, N] to energies [rows].
+        states: [rows, N] of ±1. Rows that break a group are left out; without rows it is -∞.
+        one_hot: the groups that Z is summed under, as for `Sampler`.
+    """
+    if not 0 < temperature < math.inf:
+        raise ValueError(f"temperature must be positive and finite, got {temperature}")
+    states = as_tensor(states)
+    if states.ndim != 2:
+        raise ValueError(f"states must have shape [rows, N], got {list(states.shape)}")
+    check_spins(states, getattr(energy, "num_spins", states.shape[1]), "states")
+    sampler = Sampler(one_hot=one_hot)
+    sampler.moves.check_size(states.shape[1])
+    product = Product(states.shape[1], sampler.moves.one_hot)
+    states = states[product.allows(states)]
+    if not len(states):
+        return -math.inf
+    like = sampler.init(energy, initial=states[:1]).spins
+    distinct = states.cpu().to(torch.int8).unique(dim=0)
+    energies = [as_tensor(energy(part.to(like))).cpu() for part in distinct.split(_ROWS_AT_ONCE)]
+    log_weights = -torch.cat(energies).double() / temperature
+    bound = float(log_weights.logsumexp(0))
+    if (h := quadratic_form(energy)) is None:
+        return bound
+    # A broad mode has light states, so the starts cover all ranks, from the heaviest down.
+    ranks = torch.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_STARTS)).long()
+    starts = distinct[log_weights.argsort(descending=True)[ranks]]
+    fields, bounds = MeanField(h, temperature, product).ascend(starts)
+    return max(bound, _mixture_bound(product, fields, bounds))
+
+
+class MeanField:
+    """Gibbs's inequality log Z ≥ F(q) = S(q) - ⟨H⟩_q / T, for q ∝ exp(f·σ) of a `Product`.
+
+    With means m, ⟨(ξ·σ)²⟩ = (ξ·m)² + Var(ξ·σ). A single spin adds ξ_i² (1 - m_i²) to that
+    variance, and a group adds 2 Σ u_i ξ_i² - (Σ u_i ξ_i)², where u = 1 + m.
+    """
+
+    def __init__(self, h: MulticomponentHamiltonian, temperature: float, product: Product) -> None:
+        self.product = product
+        self.weights = h.weights.cpu().double() / temperature
+        self.amplitudes = h.amplitudes.cpu().double()
+        bias = torch.zeros(h.num_spins) if h.bias is None else h.bias
+        self.bias = bias.cpu().double() / temperature
+        self.offset = float(h.offset) / temperature
+        self.diagonal = self.weights @ self.amplitudes.square()
+
+    def ascend(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """Fields f [rows, N] and their F [rows], from damped mean-field updates of each state.
+
+        Negative components make full updates overshoot, so a row's step halves when F would fall.
+        """
+        fields = _STARTING_FIELD * states.cpu().double()
+        bounds, wanted = self.evaluate(fields)
+        steps = torch.full_like(bounds, 0.5)
+        for _ in range(_ASCENT_STEPS):
+            trial = torch.lerp(fields, wanted, steps[:, None])
+            trial_bounds, trial_wanted = self.evaluate(trial)
+            better = trial_bounds > bounds
+            fields[better] = trial[better]
+            bounds[better] = trial_bounds[better]
+            wanted[better] = trial_wanted[better]
+            steps = torch.where(better, 1.25 * steps, steps / 2).clamp(max=1)
+        return fields, bounds
+
+    def evaluate(self, fields: Tensor) -> tuple[Tensor, Tensor]:
+        """F [rows], and the mean fields -∂⟨H / T⟩ / ∂m [rows, N]."""
+        single = self.product.single
+        means = self.product.means(fields)
+        projections = means @ self.amplitudes.T
+        wanted = self.bias + (projections * self.weights) @ self.amplitudes
+        wanted += self.diagonal * torch.where(single, -means, 1.0)
+        variances = torch.where(single, 1 - means.square(), 2 * (1 + means)) @ self.diagonal
+        for members in map(list, self.product.groups):
+            sums = (1 + means[:, members]) @ self.amplitudes[:, members].T
+            variances -= sums.square() @ self.weights
+            wanted[:, members] -= (sums * self.weights) @ self.amplitudes[:, members]
+        gains = (projections.square() @ self.weights + variances) / 2 + means @ self.bias
+        return self.product.entropies(means) + gains - self.offset, wanted
+
+
+def _mixture_bound(product: Product, fields: Tensor, bounds: Tensor) -> float:
+    """F(Σ_a w_a q_a) ≥ Σ_a w_a (F(q_a) - log Σ_b w_b B_ab), for any weights w.
+
+    B_ab = Σ_σ √(q_a q_b) is the Bhattacharyya overlap. So equal solutions count once, and the
+    weights of disjoint ones add.
+    """
+    own = product.log_normalisers(fields)
+    between = torch.stack([product.log_normalisers((fields + row) / 2) for row in fields])
+    log_overlaps = between - (own + own[:, None]) / 2
+    log_shares = (bounds - log_overlaps.logsumexp(1)).log_softmax(0)
+    mixed = log_shares.exp() @ (bounds - (log_overlaps + log_shares).logsumexp(1))
+    return max(float(mixed), float(bounds.max()))
