@@ -36,6 +36,11 @@ def encode(on: Tensor, labels: Tensor | None, classes: int) -> Tensor:
     return 2 * bits - 1
 
 
+def known_means(spins: Tensor) -> Tensor:
+    """Each spin's mean over the rows in which it is not missing."""
+    return spins.sum(0, dtype=torch.int64) / spins.count_nonzero(0).clamp(min=1)
+
+
 def hold_out(spins: Tensor, fraction: float, name: str) -> tuple[Tensor, Tensor]:
     """Split off a random `fraction` of the rows: the same rows whatever the run's seed."""
     if not 0 < fraction < 1:

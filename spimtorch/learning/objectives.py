@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spimtorch.checks import check_count, check_seed
+from spimtorch.checks import check_count, check_rows, check_seed
 from spimtorch.learning import fused_cd
 from spimtorch.learning.learner import Learner as Learner
+from spimtorch.learning.mixture import Mixture
+from spimtorch.learning.modes import STEPS_BETWEEN_SCOUTS, jump, with_scouts
 from spimtorch.learning.optim import Rates
 from spimtorch.learning.restoring import CHECKPOINT_KEY
 from spimtorch.models.declared import declares, override_in
@@ -20,6 +22,7 @@ from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 from spimtorch.sampling.tempering import exchange_chains
 
 _FEWEST_SWAPS = 0.02
+_RECENT = 0.1  # the weight of the last step in a running rate
 
 
 class MaximumPseudoLikelihood(Learner):
@@ -148,6 +151,9 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             tempering), which lets it cross between modes. `swap_rate` is the recent share of
             exchanges that were accepted.
         hottest: the top rung's temperature. The rungs are evenly spaced in 1 / T.
+        jumps: training rows [rows, visible] of ±1, or the `Mixture` of their clusters. Each step
+            then also proposes to every chain a state from those clusters, so that the weights of
+            separated modes are learned. `jump_rate` is the recent share that was accepted.
     """
 
     def __init__(
@@ -158,6 +164,7 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
         chains: int = 100,
         rungs: int = 1,
         hottest: float = 2.0,
+        jumps: Tensor | Mixture | None = None,
         **options: Any,
     ) -> None:
         super().__init__(model, rates, **options)
@@ -165,6 +172,14 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
         if not 1 < hottest < math.inf:
             raise ValueError(f"hottest must be a finite temperature above 1, got {hottest}")
         self.hottest, self.swap_rate = float(hottest), 1.0
+        if jumps is not None and (self.rungs > 1 or hasattr(self.machine, "meter")):
+            raise ValueError("jumps go neither with tempered chains nor with optics")
+        if isinstance(jumps, Tensor):
+            check_rows(jumps, self.machine.layout.visible, "jumps")
+            jumps = Mixture.of_rows(jumps, self.machine.layout)
+        self.clusters = jumps
+        self.jump_rate: Tensor | float = 0.0
+        self._proposal: Mixture | None = None
 
     def on_train_end(self) -> None:
         super().on_train_end()
@@ -185,8 +200,32 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
         with torch.no_grad(), full_precision(spins.device):
             moved = self.machine.advance_tempered(self.sampler, chains, self.sweeps, temperatures)
         self.chains, swapped = exchange_chains(moved[0], ladder, moved[1])
-        self.swap_rate += 0.1 * (swapped - self.swap_rate)
+        self.swap_rate += _RECENT * (swapped - self.swap_rate)
         return self.chains.spins[:: self.rungs]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        for name, mixture in {"clusters": self.clusters, "proposal": self._proposal}.items():
+            if mixture is not None:
+                checkpoint[CHECKPOINT_KEY][name] = [mixture.fields.cpu(), mixture.shares]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        saved = checkpoint[CHECKPOINT_KEY]
+        layout = replace(self.machine.layout, hidden=0, deep=0)
+        if "clusters" in saved:
+            self.clusters = Mixture(layout, *saved["clusters"])
+        if "proposal" in saved:
+            self._proposal = Mixture(layout, *saved["proposal"])
+
+    def _jumped(self, chains: Chains, clusters: Mixture) -> Chains:
+        if self._proposal is None or (chains.step // self.sweeps) % STEPS_BETWEEN_SCOUTS == 0:
+            seed = (self.seed + chains.step) % 2**63
+            self._proposal = with_scouts(clusters.to(chains.spins), self.machine, seed)[0]
+        self._proposal = self._proposal.to(chains.spins)
+        chains, accepted = jump(self.machine, self._proposal, chains)
+        self.jump_rate = self.jump_rate + _RECENT * (accepted - self.jump_rate)
+        return chains
 
     def _obstacle(self) -> str | None:
         return "the chains are tempered" if self.rungs > 1 else super()._obstacle()
@@ -200,7 +239,8 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
 
     def _start(self, spins: Tensor) -> Chains:
         if self.chains is not None:
-            return replace(self.chains, spins=self.chains.spins.to(spins))
+            chains = replace(self.chains, spins=self.chains.spins.to(spins))
+            return chains if self.clusters is None else self._jumped(chains, self.clusters)
         share = self.chain_count // self._processes()
         if not share:
             raise ValueError(

@@ -9,6 +9,7 @@ from torch import Tensor
 from spimtorch.checks import check_not_negative
 from spimtorch.learning.learner import Learner
 from spimtorch.learning.machines import Machine
+from spimtorch.learning.mixture import Mixture
 from spimtorch.learning.objectives import ContrastiveDivergence, PersistentContrastiveDivergence
 from spimtorch.learning.optim import Rates
 from spimtorch.learning.recipe import Recipe
@@ -29,12 +30,14 @@ class LearnerPlan:
         rates: None takes those of the recipe, unless the objective has an optimiser of its own.
         settings: arguments of the learner. One that is None or absent follows from the data.
         moves: arguments of the `Sampler`.
+        jumps: whether persistent chains jump between the data's clusters, if it has several.
     """
 
     objective: Callable[..., Learner] = PersistentContrastiveDivergence
     rates: Rates | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     moves: Mapping[str, Any] = field(default_factory=dict)
+    jumps: bool = True
 
     def __post_init__(self) -> None:
         if not (isinstance(self.kind, type) and issubclass(self.kind, Learner)):
@@ -46,12 +49,19 @@ class LearnerPlan:
         return getattr(self.objective, "func", self.objective)
 
     def build(
-        self, machine: Machine, train: Tensor | None, rank: int, penalty: float, **more: Any
+        self,
+        machine: Machine,
+        train: Tensor | None,
+        rank: int,
+        penalty: float,
+        clusters: Mixture | None = None,
+        **more: Any,
     ) -> Learner:
         """The learner of `machine`, of rank K, on the rows `train`.
 
         Args:
             penalty: in standard errors of a correlation; without rows there is none.
+            clusters: those of `train`, if they are at hand.
             more: further arguments of the learner.
         """
         recipe = Recipe(1 if train is None else len(train), machine.layout, rank)
@@ -66,10 +76,19 @@ class LearnerPlan:
             **{name: value for name, value in self.settings.items() if value is not None},
             **more,
         }
+        own = getattr(self.objective, "keywords", {})
+        persistent = issubclass(self.kind, PersistentContrastiveDivergence)
+        if (
+            self.jumps
+            and persistent
+            and train is not None
+            and (settings | own).get("rungs", 1) == 1
+        ):
+            clusters = clusters or Mixture.of_rows(train, machine.layout)
+            settings |= {"jumps": clusters} if len(clusters) > 1 else {}
         for kind, names in _SETTINGS_OF.items():
             if not issubclass(self.kind, kind):
                 settings = {name: x for name, x in settings.items() if name not in names}
-        own = getattr(self.objective, "keywords", {})
         if self.rates is not None or "optimizer" not in settings | own:
             settings["rates"] = self.rates or recipe.rates
         try:

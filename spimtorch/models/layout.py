@@ -164,6 +164,11 @@ class Layout:
             obeys &= (spins[:, group] >= 0).any(1)
         return obeys
 
+    def with_spares(self, spins: Tensor) -> Tensor:
+        """Spins or their means [rows, visible or more], and then each open group's spare one."""
+        spares = [1 - (1 + spins[:, group]).sum(1, keepdim=True) for group in self.open_groups]
+        return torch.cat([spins, *spares], dim=1)
+
     def labels(self, spins: Tensor) -> Tensor:
         """The class [...] that spins [..., N] encode."""
         return spins[..., self.features : self.visible].argmax(-1)

@@ -78,6 +78,7 @@ def learner_plan(config: Config) -> LearnerPlan:
             "remeasure": moves.remeasure,
             "backend": moves.backend,
         },
+        jumps=moves.jumps is not False,
     )
     persistent = issubclass(plan.kind, objectives.PersistentContrastiveDivergence)
     if moves.rungs != 1 and (not persistent or config.optics is not None):

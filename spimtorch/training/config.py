@@ -80,6 +80,7 @@ class SamplerConfig:
     flip_probability: float | None = None
     rungs: int = 1
     hottest: float = 2.0
+    jumps: bool | None = False
 
 
 @dataclass

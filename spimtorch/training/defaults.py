@@ -23,6 +23,7 @@ VALUES: dict[str, tuple[Any, Any]] = {
     "model.label_temperature": (1.0, None),
     "sampler.sweeps": (1, None),
     "sampler.chains": (100, None),
+    "sampler.jumps": (False, None),
     "objective.name": ("cd", "pcd"),
     "objective.penalty": (0.0, None),
     "optimizer.lr_weights": (1e-2, None),
@@ -100,12 +101,16 @@ def settled(config: "Config", layout: Layout, rows: int) -> "Config":
     if hidden and model.visible_rank is None:
         design = Design.within_rank(rank, layout.visible, hidden, model.deep)
         model = replace(model, visible_rank=design.visible_rank)
+    # Images with labels get their modes' weights from the label term.
+    jumps = (
+        objective.name == "pcd" and config.sampler.rungs == 1 and not (images and layout.classes)
+    )
     rates = {key: x for key, x in vars(recipe.rates).items() if key.startswith("lr_")}
     config = replace(
         config,
         data=_filled(config.data, batch_size=recipe.batch_size),
         model=model,
-        sampler=_filled(config.sampler, sweeps=recipe.sweeps, chains=recipe.chains),
+        sampler=_filled(config.sampler, sweeps=recipe.sweeps, chains=recipe.chains, jumps=jumps),
         objective=_filled(objective, penalty=0.0 if images else PENALTY),
         optimizer=_filled(config.optimizer, **rates),
     )

@@ -98,6 +98,10 @@ class Machine(nn.Module, ABC):
         chains = sampler.step(energy, energy.fitted(chains), sweeps, temperatures[None])
         return chains, energy(chains.spins)
 
+    def completed(self, spins: Tensor, seed: int) -> Tensor:
+        """States of chains whose visible spins are new, with the summed-out spins drawn anew."""
+        return self.layout.with_spares(spins[:, : self.layout.visible])
+
     def backend(self, sampler: Sampler, chains: int) -> str:
         """The name of the code with which `advance` sweeps this many chains."""
         return "general"
@@ -128,6 +132,10 @@ class Machine(nn.Module, ABC):
     def centre(self, mean: Tensor) -> None:
         """Couple σ - mean instead of σ: the same family of models, but better conditioned."""
         raise ValueError(f"{class_name(self)} cannot be centred")
+
+    def add_fields(self, fields: Tensor) -> bool:
+        """Add `fields` [visible] to the bias of the visible spins; False if there is no plain one."""
+        return False
 
     def prepare(self, spins: Tensor, step: int) -> None:
         """Called with each training batch before it is used."""
@@ -245,9 +253,8 @@ class VisibleEnergy(nn.Module):
         """Chains of visible spins, or of all the machine's, with the spins of this energy."""
         if chains.spins.shape[1] == self.num_spins:
             return chains
-        visible = chains.spins[:, : self.layout.visible]
-        spares = [-visible[:, group].amax(1, keepdim=True) for group in self.layout.open_groups]
-        clamped = chains.clamped
+        layout, clamped = self.layout, chains.clamped
         if clamped is not None:
-            clamped = functional.pad(clamped[:, : self.layout.visible], (0, len(spares)))
-        return replace(chains, spins=torch.cat([visible, *spares], dim=1), clamped=clamped)
+            clamped = functional.pad(clamped[:, : layout.visible], (0, len(layout.open_groups)))
+        spins = layout.with_spares(chains.spins[:, : layout.visible])
+        return replace(chains, spins=spins, clamped=clamped)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 _LARGEST_MEAN = 0.999
 
@@ -10,6 +11,18 @@ _LARGEST_MEAN = 0.999
 def bias_for_means(means: Tensor) -> Tensor:
     """The fields under which independent spins have these means; finite for a constant spin."""
     return means.clamp(-_LARGEST_MEAN, _LARGEST_MEAN).atanh()
+
+
+def add_to_bias(model: nn.Module, name: str, fields: Tensor) -> bool:
+    """Add to the first entries of a bias; False if it is absent, pruned or otherwise constrained."""
+    bias = getattr(model, name)
+    if parametrize.is_parametrized(model, name):
+        steps = model.parametrizations[name]  # type: ignore[index]
+        bias = steps.original if all(isinstance(x, Centring) for x in steps) else None
+    if not isinstance(bias, nn.Parameter) or not bias.requires_grad:
+        return False
+    bias.detach()[: len(fields)] += fields.to(bias)
+    return True
 
 
 class Centring(nn.Module):

@@ -8,10 +8,12 @@ from torch.nn import functional
 
 from spimtorch.kernels.independent import summed_out
 from spimtorch.learning.machines.base import ENERGY_METHODS, Machine, shortcut
+from spimtorch.learning.machines.centring import add_to_bias
 from spimtorch.models import Layout, MulticomponentHamiltonian
 from spimtorch.models.declared import change_in, declares
 from spimtorch.models.layered import LayeredBoltzmannMachine
 from spimtorch.sampling import Chains, Sampler
+from spimtorch.sampling.product import Product
 from spimtorch.sampling.selection import backend_name
 
 _MEAN_FIELD_STEPS = 10
@@ -86,6 +88,17 @@ class LayeredMachine(Machine):
         return chains, h(chains.spins, validate=False)
 
     @shortcut
+    def completed(self, spins: Tensor, seed: int) -> Tensor:
+        model, layout = self.model, self.layout
+        visible, hidden, deep = spins[:, : sum(model.sizes)].split(model.sizes, dim=1)
+        if model.to_hidden is not None:
+            fields = model.to_hidden(visible) + model.fields()[1]
+            if model.to_deep is not None:
+                fields = fields + model.to_deep.transposed(deep)
+            hidden = Product(layout.hidden, ()).draw(fields, seed)
+        return layout.with_spares(torch.cat([visible, hidden, deep], dim=1))
+
+    @shortcut
     def backend(self, sampler: Sampler, chains: int) -> str:
         return backend_name(sampler.backend, self.model.mean.device, chains)
 
@@ -114,6 +127,9 @@ class LayeredMachine(Machine):
     @shortcut
     def sampled_hamiltonian(self) -> MulticomponentHamiltonian:
         return self.model.to_sampled_hamiltonian()
+
+    def add_fields(self, fields: Tensor) -> bool:
+        return add_to_bias(self.model, "bias", fields)
 
     def centre(self, mean: Tensor) -> None:
         self.model.mean[: len(mean)] = mean

@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize
 from spimtorch.kernels.independent import draw_spins, summed_out
 from spimtorch.kernels.noise import Noise
 from spimtorch.learning.machines.base import ENERGY_METHODS, Machine, shortcut
-from spimtorch.learning.machines.centring import Centring
+from spimtorch.learning.machines.centring import Centring, add_to_bias
 from spimtorch.models import Layout, MulticomponentHamiltonian, RestrictedBoltzmannMachine
 from spimtorch.models.declared import change_in, declares, override_in
 from spimtorch.sampling import Chains, Sampler
@@ -100,6 +100,9 @@ class HiddenMachine(Machine):
     @shortcut
     def hamiltonian(self) -> MulticomponentHamiltonian:
         return self.model.to_hamiltonian()
+
+    def add_fields(self, fields: Tensor) -> bool:
+        return add_to_bias(self.model, "visible_bias", fields)
 
     def centre(self, mean: Tensor) -> None:
         shift = Centring(mean, partial(_mean_field_on_hidden, self.model))

@@ -9,7 +9,7 @@ from torch.nn.utils import parametrize
 
 from spimtorch.kernels.independent import summed_out
 from spimtorch.learning.machines.base import ENERGY_METHODS, Machine, shortcut
-from spimtorch.learning.machines.centring import Centring
+from spimtorch.learning.machines.centring import Centring, add_to_bias
 from spimtorch.models import Layout, MulticomponentHamiltonian
 from spimtorch.models.declared import declares, override_in
 from spimtorch.sampling import Chains, Sampler
@@ -74,6 +74,9 @@ class VisibleMachine(Machine):
     @shortcut
     def hamiltonian(self) -> MulticomponentHamiltonian:
         return self.model.quadratic_part()
+
+    def add_fields(self, fields: Tensor) -> bool:
+        return add_to_bias(self.model, "bias", fields)
 
     def centre(self, mean: Tensor) -> None:
         h = self.model

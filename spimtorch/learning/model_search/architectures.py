@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from spimtorch.data.spin_data import known_means as known_means
 from spimtorch.learning.machines.layered import LayeredMachine
 from spimtorch.models import LayeredBoltzmannMachine, Layout
 from spimtorch.models.blocks import Block, FullRank, LowRank
@@ -53,11 +54,6 @@ class Design:
         pairs = min(visible, self.hidden) if self.pairs is None else self.pairs
         own = size if self.visible_rank is None else self.visible_rank
         return min(size, own + 2 * (pairs + self.deep_pairs))
-
-
-def known_means(spins: Tensor) -> Tensor:
-    """Each spin's mean over the rows in which it is not missing."""
-    return spins.sum(0, dtype=torch.int64) / spins.count_nonzero(0).clamp(min=1)
 
 
 def fresh_machine(

@@ -189,14 +189,16 @@ def fit(
     task = Task(train, held, layout, None, check_seed(seed), device, plan=plan, trainer=trainer)
     with tqdm(desc="fitting", unit="trial", disable=None, delay=2, leave=False) as bar:
         search = Search(task, choices, report=lambda _: bar.update())
-        trained = chosen = search.run()
+        chosen = search.run()
         warn_if_independent(chosen.machine, held, train)
         if validation is None:
             deadline = time.monotonic() + max(0, search.seconds_left) + _REFIT_SHARE * time_limit
             task = task.on_all_rows()
-            trained = task.run(chosen.design, chosen.penalty, 4 * search.steps, chosen, deadline)
+            refit = task.run(chosen.design, chosen.penalty, 4 * search.steps, chosen, deadline)
+            # It has now seen the validation rows, so a lower score on them means harm.
+            chosen = refit if refit.score >= chosen.score else chosen
     if search.timed_out:
         warnings.warn(
             f"time_limit={time_limit:g} ended the search; more may fit better", stacklevel=2
         )
-    return FittedMachine(trained, chosen, search, task.train, options)
+    return FittedMachine(chosen, chosen, search, task.train, options)

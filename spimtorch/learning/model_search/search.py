@@ -9,6 +9,7 @@ from spimtorch.checks import check_count, check_not_negative
 from spimtorch.learning.model_search.architectures import Design
 from spimtorch.learning.model_search.trials import Task, Trial
 from spimtorch.learning.recipe import PENALTY
+from spimtorch.learning.scoring.marginals import independent_log_likelihoods
 
 _LARGEST_FULL_RANK = 400  # visible spins; beyond it, J stays low-rank
 _RANKS, _HIDDEN = (2, 8, 32, 128, 512), (8, 32, 128, 512)
@@ -17,6 +18,7 @@ _PENALTY_STEP, _PENALTY_RANGE = 2.5, (0.01, 10.0)
 # A first trial takes a step for each training row, within these (tuned by experiments/density.py).
 _FEWEST_STEPS = 200
 _MOST_STEPS = 600
+_RUINED = 1.1  # times the log-likelihood of independent spins
 _MANY_ROWS = 5000
 _LAST_SHARE = 0.35  # of the time, kept for training the winner on
 
@@ -88,7 +90,16 @@ class Search:
             best = last if last is not None and last.score > best.score else best
             if last is None or not (gained or (length == 4 and len(self.task.train) > _MANY_ROWS)):
                 break
-        return best
+        return self._or_untrained(best)
+
+    def _or_untrained(self, best: Trial) -> Trial:
+        """A machine after one step is about as good as independent spins, and so never ruined."""
+        task = self.task
+        independent = independent_log_likelihoods(task.layout, task.validation, task.train).mean()
+        if best.log_likelihood >= _RUINED * independent:
+            return best
+        fresh = self._try(best.design, best.penalty, 1, None, None)
+        return best if fresh is None or best.score >= fresh.score else fresh
 
     @property
     def seconds_left(self) -> float:
@@ -99,7 +110,9 @@ class Search:
         if (rank := self.choices.rank) is not None:
             return [Design(rank if rank < self.size else None)]
         most = min(self.size / 2, max(2, len(self.task.train) / 8))
-        designs = [Design(rank) for rank in _RANKS if rank <= most]
+        # C clusters span C - 1 directions, so a lower rank cannot hold them.
+        least = min(len(self.task.clusters) - 1, _RANKS[1], most / 4)
+        designs = [Design(rank) for rank in _RANKS if least <= rank <= most]
         return designs + [Design(None)] * (self.size <= _LARGEST_FULL_RANK)
 
     def _with_hidden_spins(self, visible: Trial) -> Trial:

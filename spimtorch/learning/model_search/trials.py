@@ -4,13 +4,17 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from spimtorch.data import Batches
+from spimtorch.learning.balancing import balance
 from spimtorch.learning.machines.layered import LayeredMachine
+from spimtorch.learning.mixture import Mixture
 from spimtorch.learning.model_search.architectures import Design, fresh_machine, inherit
 from spimtorch.learning.model_search.loops import run_bare, run_in_trainer
 from spimtorch.learning.plan import LearnerPlan
@@ -71,6 +75,11 @@ class Task:
     plan: LearnerPlan = field(default_factory=LearnerPlan)
     trainer: Mapping[str, Any] | None = None
 
+    @cached_property
+    def clusters(self) -> Mixture:
+        """Of the training rows."""
+        return Mixture.of_rows(self.train, self.layout)
+
     def run(
         self, design: Design, penalty: float, steps: int, parent: Trial | None, deadline: float
     ) -> Trial:
@@ -87,7 +96,14 @@ class Task:
         schedule = WarmUpAndDecay(steps, peak, deadline)
         given = {} if self.label_weight is None else {"label_weight": self.label_weight}
         learner = self.plan.build(
-            machine, self.train, recipe.rank, penalty, seed=seed, schedule=schedule, **given
+            machine,
+            self.train,
+            recipe.rank,
+            penalty,
+            self.clusters,
+            seed=seed,
+            schedule=schedule,
+            **given,
         )
         label_weight = learner.label_weight
         useful = useful_threads(recipe.batch_size, recipe.rank, machine.layout.num_spins)
@@ -98,21 +114,32 @@ class Task:
             else:
                 done = run_in_trainer(learner, batches, schedule, self.trainer)
                 machine.to(self.device)
-            rows = self.validation[:_SCORED_ROWS]
-            work = _CHAINS * machine.layout.num_spins * (recipe.rank + 25)
-            ends = Ends(deadline, min(_ANNEALING[1], _WORK_AN_ANNEALING / work), _AGREEMENT)
-            found = likelihood_of_rows(machine, rows, self.train, _CHAINS, _ANNEALING[0], 0, ends)
-            fit = float(found[1].mean())
-            score = fit
-            if label_weight:
-                score += label_weight * mean_scores(machine, rows, True)["label_likelihood"]
+            if self.plan.jumps:
+                balance(machine, self.train, self.clusters)
+            fit, score = self._scores(machine, recipe.rank, label_weight, deadline)
         rank, seconds = machine.hamiltonian().rank, time.monotonic() - began
         return Trial(design, penalty, before + done, rank, fit, score, seconds, machine)
+
+    def _scores(
+        self, machine: LayeredMachine, rank: int, label_weight: float, deadline: float
+    ) -> tuple[float, float]:
+        """A trial's `log_likelihood` and its `score`."""
+        rows = self.validation[:_SCORED_ROWS]
+        work = _CHAINS * machine.layout.num_spins * (rank + 25)
+        ends = Ends(deadline, min(_ANNEALING[1], _WORK_AN_ANNEALING / work), _AGREEMENT)
+        found = likelihood_of_rows(
+            machine, rows, self.train, _CHAINS, _ANNEALING[0], ends=ends, clusters=self.clusters
+        )
+        fit = float(found[1].mean())
+        if not label_weight:
+            return fit, fit
+        return fit, fit + label_weight * mean_scores(machine, rows, True)["label_likelihood"]
 
     def warm_up(self) -> None:
         """Compile the kernels on a toy task, so that no time limit pays for it."""
         rows = torch.tensor([[1, -1], [-1, 1], [1, 1]], dtype=torch.int8)
         Task(rows, rows, Layout((2,)), device=self.device).run(Design(1, 1), 0, 2, None, math.inf)
+        Mixture.of_rows(rows, Layout((2,))).draw(1, np.random.default_rng(0))
 
     def on_all_rows(self) -> "Task":
         """The task with the validation rows added to those of training."""

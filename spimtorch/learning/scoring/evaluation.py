@@ -11,9 +11,8 @@ from spimtorch.learning.machines import Machine
 from spimtorch.learning.machines.factory import load_machine as load_machine
 from spimtorch.learning.machines.factory import load_model as load_model
 from spimtorch.learning.machines.factory import machine_from as machine_from
+from spimtorch.learning.scoring.missing import ROWS_AT_ONCE as ROWS_AT_ONCE
 from spimtorch.learning.scoring.missing import class_chances, row_scores
-
-ROWS_AT_ONCE = 500
 
 
 @torch.no_grad()
@@ -62,7 +61,7 @@ def probabilities_of_labels(machine: Machine, features: Tensor) -> Tensor:
     like = next(machine.parameters())
     spins = torch.nn.functional.pad(features, (0, machine.layout.classes), value=-1)
     _expose(machine, spins[:: max(1, len(spins) // ROWS_AT_ONCE)])
-    return torch.cat([class_chances(machine, x.to(like)) for x in spins.split(ROWS_AT_ONCE)])
+    return class_chances(machine, spins.to(like))
 
 
 def _expose(machine: Machine, rows: Tensor) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from spimtorch.formats.data_file import feature_spins, with_labels
 from spimtorch.formats.samples import Samples
 from spimtorch.learning.machines import Machine
-from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE, probabilities_of_labels
+from spimtorch.learning.scoring.evaluation import probabilities_of_labels
 from spimtorch.learning.scoring.missing import chances_of_on
 
 Columns = list[tuple[str, list[Any]]]
@@ -32,8 +32,12 @@ def feature_chances(machine: Machine, samples: Samples, seed: int = 0) -> Tensor
         places = [names.index(x) if x in names else -1 for x in samples.classes]
         given = np.full(len(rows), -1) if samples.labels is None else samples.labels
         rows = with_labels(rows, torch.tensor([*places, -1])[given], layout.classes)
-    chunks = [chances_of_on(machine, x.to(like), seed) for x in rows.split(ROWS_AT_ONCE)]
-    return torch.cat(chunks)[:, : layout.features].cpu()
+    chances = (rows[:, : layout.features] > 0).to(like.dtype)
+    if (gaps := (rows[:, : layout.features] == 0).any(1)).any():
+        chances[gaps] = chances_of_on(machine, rows[gaps].to(like), seed)[
+            :, : layout.features
+        ].cpu()
+    return chances
 
 
 def likeliest(machine: Machine, chances: Tensor) -> Tensor:

@@ -8,12 +8,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from spimtorch.checks import check_count, check_not_negative, check_rows
 from spimtorch.learning.machines import Machine
+from spimtorch.learning.mixture import Mixture
+from spimtorch.learning.modes import with_scouts
 from spimtorch.learning.scoring.evaluation import mean_scores
 from spimtorch.learning.scoring.marginals import (
     exact_log_partition,
@@ -21,9 +24,11 @@ from spimtorch.learning.scoring.marginals import (
     log_weights,
 )
 from spimtorch.learning.scoring.missing import has_label
+from spimtorch.learning.scoring.weighing import WeightedDraws
 from spimtorch.models import Layout
 from spimtorch.models.precision import without_autocast
 from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
+from spimtorch.sampling.bounds import log_partition_bound
 from spimtorch.sampling.diagnostics import Estimate as Estimate
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.tempering import Annealer
@@ -31,7 +36,12 @@ from spimtorch.sampling.tempering import Annealer
 _BOOTSTRAPS = 500
 _LARGEST_ERROR = 0.5  # of a log Z; beyond it a few chains carry all the weight
 _ROUNDING = 1e-3
+_UNLIKELY_EXCESS = (
+    3.0  # an unbiased estimate of Z is this many nats too high less than 1 time in 20
+)
 _COMPARED_ROWS = 2000
+_CLEARLY_WORSE = 0.1  # than independent spins, as a share of their log-likelihood
+_BOUNDING_ROWS = 256
 _MARGIN = 1e-3  # of the base distribution's means from ±1
 
 
@@ -41,7 +51,8 @@ class Likelihood(NamedTuple):
     Attributes:
         forward, reverse: optimistic and pessimistic on average.
         steps: the length of their annealing; 0 if log Z is an exact sum, and both are the same.
-        converged: whether they meet within the errors of log Z, and those are small.
+        converged: whether they meet within the errors of log Z, those are small, and neither
+            breaks the lower bound that the data and scouts put on log Z.
     """
 
     forward: Estimate
@@ -147,7 +158,8 @@ def settled_likelihood(
     Args:
         time_limit: in seconds. A doubling that would overrun it is not begun, and a warning says
             that the estimates have not met.
-        exact: sum over all visible states if there are at most 2²⁰.
+        exact: sum over all visible states if there are at most 2²⁰. Failing that, draw from the
+            clusters of `train` if the model is close to their mixture, and only check by annealing.
         within: go on, even if they have met, until they differ by less than this share.
     """
     check_rows(spins, machine.layout.visible)
@@ -182,8 +194,13 @@ def likelihood_of_rows(
     seed: int = 0,
     ends: Ends | None = None,
     exact: bool = True,
+    clusters: Mixture | None = None,
 ) -> tuple[Likelihood, Tensor]:
-    """`settled_likelihood` without its warnings, and each row's log P by the lower estimate."""
+    """`settled_likelihood` without its warnings, and each row's log P by the lower estimate.
+
+    Args:
+        clusters: those of `train`, if they are at hand.
+    """
     h, layout = machine.energy_and_layout()
     chains, steps = check_count("chains", chains, 2), check_count("steps", steps)
     data = completed_rows(h, layout, train, max(chains, min(len(train), 5000)), seed)
@@ -192,9 +209,29 @@ def likelihood_of_rows(
     if exact and (log_z := exact_log_partition(machine)) is not None:
         both, steps, met = [Estimate(log_z, 0.0)] * 2, 0, True
     else:
-        starts = replace(data, spins=data.spins[:chains], clamped=None)
-        typical = float(weights[weights.isfinite()].mean().nan_to_num())
-        both, steps, met = _from_both_ends(h, layout, base, starts, steps, typical, ends or Ends(0))
+        clusters = clusters or Mixture.of_rows(train, layout)
+        draws = None
+        if exact and len(clusters) > 1 and not layout.deep:
+            draws = WeightedDraws.of(machine, clusters, seed)
+        scouts = draws.scouts if draws else with_scouts(clusters.to(base), machine, seed)[1]
+        seen = torch.cat([data.spins[:_BOUNDING_ROWS], scouts])
+        bound = max(log_partition_bound(h, seen, one_hot=layout.one_hot), _bound_by(spins, weights))
+        both, met = [], False
+        if draws is not None and draws.are_enough:
+            both = [draws.log_partition(), draws.bridged_log_partition(machine, seed + 3)]
+            check = log_partition(
+                h, chains, steps, seed + 1, base_bias=base, one_hot=layout.one_hot
+            )
+            met = _have_met(both, max(bound, check.value - 3 * check.error - _LARGEST_ERROR))
+        if not met:
+            if draws is not None:
+                bound = max(bound, draws.log_partition().value - _UNLIKELY_EXCESS)
+            starts = replace(data, spins=data.spins[:chains], clamped=None)
+            typical = float(weights[weights.isfinite()].mean().nan_to_num())
+            both, steps, met = _from_both_ends(
+                h, layout, base, starts, steps, typical, ends or Ends(0), bound
+            )
+        both = [Estimate(max(x.value, bound), x.error) for x in both]
     rows = [_with_escape(layout, weights - x.value, spins, train) for x in both]
     row_error = float(rows[0].std(correction=0)) / math.sqrt(len(spins))
     forward, reverse = (
@@ -233,11 +270,14 @@ def warn_if_independent(machine: Machine, spins: Tensor, train: Tensor) -> None:
     independent = independent_log_likelihoods(layout, spins, train)
     own = likelihood_of_rows(machine, spins, train, 64, 200)[1]
     gains = own - independent
-    if gains.mean() <= 2 * gains.std(correction=0) / math.sqrt(len(gains)):
+    error = gains.std(correction=0) / math.sqrt(len(gains))
+    if gains.mean() <= 2 * error:
+        cause = "The columns may be unrelated, or the rows or the training too few to tell"
+        if gains.mean() < -3 * error - _CLEARLY_WORSE * independent.mean().abs():
+            cause = "It has overfitted or its training has failed; use a lower rank or lower rates"
         warnings.warn(
             f"the model is no better than independent spins: on {len(spins):,} validation rows its "
-            f"log-likelihood is {own.mean():.2f}, and theirs {independent.mean():.2f}. The columns "
-            "may be unrelated, or the rows or the training too few to tell",
+            f"log-likelihood is {own.mean():.2f}, and theirs {independent.mean():.2f}. {cause}",
             stacklevel=3,
         )
 
@@ -259,6 +299,7 @@ def _from_both_ends(
     steps: int,
     log_weight: float,
     ends: Ends,
+    bound: float,
 ) -> tuple[list[Estimate], int, bool]:
     sampler, seed = Sampler(one_hot=layout.one_hot), starts.seed
     anneal = partial(log_partition, h, len(starts.spins), base_bias=base, one_hot=layout.one_hot)
@@ -266,12 +307,30 @@ def _from_both_ends(
         began, starts = time.monotonic(), sampler.run(h, starts, steps).state
         both = [anneal(steps, seed + 1), anneal(steps, seed + 2, reverse_from=starts.spins)]
         gap, error = abs(both[0].value - both[1].value), math.hypot(both[0].error, both[1].error)
-        met = gap <= 3 * error + _ROUNDING and error <= _LARGEST_ERROR
+        met = _have_met(both, bound)
         close = max(gap, error) <= ends.within * max(1, abs(log_weight - both[0].value))
         late = time.monotonic() + 2 * (time.monotonic() - began) > ends.deadline
         if (met and close) or late or 2 * steps > ends.most_steps:
             return both, steps, met
         steps, seed = 2 * steps, seed + 2
+
+
+def _have_met(both: list[Estimate], bound: float) -> bool:
+    """Whether two estimates of log Z are sharp, agree, and do not break a lower bound."""
+    error = math.hypot(both[0].error, both[1].error)
+    values = sorted(x.value for x in both)
+    return error <= _LARGEST_ERROR and max(values[1], bound) - values[0] <= 3 * error + _ROUNDING
+
+
+def _bound_by(spins: Tensor, log_weights: Tensor) -> float:
+    """log Z is at least the log of the summed weights of the distinct, complete rows."""
+    whole = (spins != 0).all(1).cpu()
+    if not whole.any():
+        return -math.inf
+    places = np.unique(
+        np.packbits(spins.cpu()[whole].numpy() > 0, axis=1), axis=0, return_index=True
+    )
+    return float(log_weights[whole][places[1]].logsumexp(0))
 
 
 def _with_escape(layout: Layout, log_p: Tensor, spins: Tensor, train: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.nn import functional
 from spimtorch.kernels.backend import Energy
 from spimtorch.learning.machines import Machine
 from spimtorch.learning.machines.base import VisibleEnergy
+from spimtorch.learning.scoring.completions import can_enumerate, completions
 from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE
 from spimtorch.models import Layout
 from spimtorch.sampling import Chains, Sampler
@@ -44,18 +45,23 @@ def exact_log_partition(machine: Machine) -> float | None:
 def log_weights(machine: Machine, h: Energy, rows: Tensor, base: Tensor) -> Tensor:
     """log P + log Z of each row, float64 [rows] on the CPU; -∞ for one that breaks a group.
 
-    Missing spins and a second hidden layer are summed by annealing from the fields `base` with
-    the known spins held. That estimate is too low on average, so it does not flatter a model.
+    A few missing cells are summed exactly. More, and a second hidden layer, are summed by annealing
+    from the fields `base` with the known spins held. That estimate is too low on average, so it does not flatter a model.
     """
     layout = h.layout if isinstance(h, VisibleEnergy) else machine.layout
     parts = []
     for chunk in rows.split(ROWS_AT_ONCE):
         chunk = chunk.to(base)
         obeys = layout.obeys_groups(chunk)
-        annealed = ((chunk == 0).any(1) | bool(layout.deep)) & obeys
+        lacking = (((chunk == 0).any(1) | bool(layout.deep)) & obeys).cpu()
+        summed = lacking & can_enumerate(machine, chunk) if lacking.any() else lacking
+        annealed = lacking & ~summed
         weights = -machine(chunk.where(chunk != 0, -1)).cpu().double()
+        if count := int(summed.sum()):
+            sums = [x.log_sums(count) for x in completions(machine, chunk[summed])]
+            weights[summed] = torch.stack(sums).amax(0)
         if annealed.any():
-            weights[annealed.cpu()] = _clamped_log_partitions(h, layout, chunk[annealed], base)
+            weights[annealed] = _clamped_log_partitions(h, layout, chunk[annealed], base)
         parts.append(weights.where(obeys.cpu(), -torch.inf))
     return torch.cat(parts)
 

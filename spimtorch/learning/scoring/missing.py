@@ -1,6 +1,7 @@
 """Rows with missing cells, in which a missing spin is 0: filling them in, and scoring them."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -8,10 +9,16 @@ from torch.nn import functional
 
 from spimtorch.learning.machines import Machine
 from spimtorch.learning.machines.layered import LayeredMachine
-from spimtorch.sampling import Chains, Sampler
+from spimtorch.learning.scoring.completions import can_enumerate, completions
+from spimtorch.sampling import Chains, Sampler, geometric_schedule
 
+ROWS_AT_ONCE = 500
 _SWEEPS = 8  # between two fillings
-_CHAINS_A_ROW, _FILLINGS = 16, 16
+_CHAINS_A_ROW = 32
+_FILLINGS = 4  # of each chain
+_COOLING_SWEEPS = 32
+_HOTTEST = 4.0
+_CHAINS_AT_ONCE = 8192
 
 
 @torch.no_grad()
@@ -44,35 +51,86 @@ def has_label(machine: Machine, rows: Tensor) -> Tensor:
 
 
 def chances_of_on(machine: Machine, rows: Tensor, seed: int = 0) -> Tensor:
-    """P(spin = +1 | the known spins), [rows, visible], to about ±0.03."""
-    chances, incomplete = (rows > 0).to(rows.dtype), (rows == 0).any(1)
-    if incomplete.any():
-        draws = _after_burn_in(machine, rows[incomplete].repeat(_CHAINS_A_ROW, 1), seed)
-        total = sum((next(draws) > 0).to(rows.dtype) for _ in range(_FILLINGS))
-        means = torch.as_tensor(total).unflatten(0, (_CHAINS_A_ROW, -1)).mean(0)
-        chances[incomplete] = means / _FILLINGS
+    """P(spin = +1 | the known spins), [rows, visible]. A warning gives the error of an estimate."""
+    chances, errors = conditional_means(machine, rows, lambda spins: spins > 0, seed)
+    _state_error(errors)
+    return (chances.to(rows)).where(rows == 0, rows > 0)
+
+
+def class_chances(machine: Machine, rows: Tensor, seed: int = 0) -> Tensor:
+    """P(label | the known features), float64 [rows, classes] on the CPU; see `chances_of_on`."""
+    chances, errors = _class_chances(machine, rows, seed)
+    _state_error(errors)
     return chances
 
 
 @torch.no_grad()
-def class_chances(machine: Machine, rows: Tensor, seed: int = 0) -> Tensor:
-    """P(label | the known features), float64 [rows, classes] on the CPU."""
-    layout, blind = machine.layout, without_labels(machine, rows)
+def conditional_means(
+    machine: Machine, rows: Tensor, function: Callable[[Tensor], Tensor], seed: int = 0
+) -> tuple[Tensor, Tensor]:
+    """The mean of `function` (whole rows to [rows, M]) given each row's known cells, and its
+    standard error; both float64 [rows, M] on the CPU.
+
+    A row with few gaps is summed exactly, and the others are sampled. Equal rows get equal answers.
+    """
+    distinct, places = rows.cpu().unique(dim=0, return_inverse=True)
+    exact = can_enumerate(machine, distinct) | (distinct != 0).all(1)
+    few, many = (distinct[x].to(rows.device) for x in (exact, ~exact))
+    means, errors = [], []
+    if len(few):
+        means.append(sum(x.means(function(x.states), len(few)) for x in completions(machine, few)))
+        errors.append(0 * means[0])
+    for part in many.split(_CHAINS_AT_ONCE // _CHAINS_A_ROW) if len(many) else ():
+        each = _sampled_means(machine, part, function, seed)
+        means.append(each.mean(0))
+        errors.append(each.std(0) / _CHAINS_A_ROW**0.5)
+    order = (~exact).argsort(stable=True).argsort()[places]
+    return torch.cat(means)[order], torch.cat(errors)[order]  # type: ignore[arg-type]
+
+
+def _sampled_means(
+    machine: Machine, rows: Tensor, function: Callable[[Tensor], Tensor], seed: int
+) -> Tensor:
+    """[chains, rows, M]. The chains are cooled from random states, so they find several modes."""
+    energy, layout = machine.energy_and_layout(up_to_constant=True)
+    sampler = Sampler(one_hot=layout.one_hot)
+    held = functional.pad(rows, (0, layout.num_spins - layout.visible)).repeat(_CHAINS_A_ROW, 1)
+    chains = Chains(held.where(held != 0, -1), seed, clamped=held != 0)
+    cooling = geometric_schedule(_HOTTEST, 1, _COOLING_SWEEPS)
+    chains = sampler.step(energy, chains, _COOLING_SWEEPS, cooling)
+    values = []
+    for _ in range(_FILLINGS):
+        chains = sampler.step(energy, chains, _SWEEPS)
+        values.append(function(chains.spins[:, : layout.visible]).cpu().float())
+    return torch.stack(values).mean(0).unflatten(0, (_CHAINS_A_ROW, -1)).double()
+
+
+@torch.no_grad()
+def _class_chances(machine: Machine, rows: Tensor, seed: int = 0) -> tuple[Tensor, Tensor]:
+    layout = machine.layout
 
     def given(spins: Tensor) -> Tensor:
         energies = machine.label_energies(spins).cpu().double()
         return torch.softmax(-energies / layout.label_temperature, dim=1)
 
     incomplete = (rows[:, : layout.features] == 0).any(1).cpu()
-    if not incomplete.any():
-        return given(rows)
-    chances = torch.empty(len(rows), layout.classes, dtype=torch.float64)
-    if not incomplete.all():
-        chances[~incomplete] = given(rows[~incomplete])
-    draws = _after_burn_in(machine, blind[incomplete].repeat(_CHAINS_A_ROW, 1), seed)
-    each = torch.cat([given(next(draws)) for _ in range(4)])
-    chances[incomplete] = each.view(-1, int(incomplete.sum()), layout.classes).mean(0)
-    return chances
+    chances, errors = torch.zeros(2, len(rows), layout.classes, dtype=torch.float64)
+    for whole in (~incomplete).nonzero()[:, 0].split(ROWS_AT_ONCE):
+        if len(whole):
+            chances[whole] = given(rows[whole])
+    if incomplete.any():
+        blind = without_labels(machine, rows[incomplete])
+        chances[incomplete], errors[incomplete] = conditional_means(machine, blind, given, seed)
+    return chances, errors
+
+
+def _state_error(errors: Tensor) -> None:
+    if estimated := int(errors.any(1).sum()):
+        warnings.warn(
+            f"{estimated:,} of {len(errors):,} rows lack too many cells for an exact sum. Their "
+            f"probabilities are sampled, with standard errors of up to {errors.max():.2g}",
+            stacklevel=4,
+        )
 
 
 @torch.no_grad()
@@ -95,7 +153,7 @@ def row_scores(machine: Machine, rows: Tensor, label_term: bool = False) -> dict
     fit = general.known_conditionals(filled, layout.features, known)
     if not layout.classes:
         return {"pseudo_likelihood": fit}
-    chances, labels = class_chances(machine, rows).to(rows), layout.labels(rows)
+    chances, labels = _class_chances(machine, rows)[0].to(rows), layout.labels(rows)
     unknown = torch.where(has_label(machine, rows), 0, torch.nan)
     of_label = chances.gather(1, labels[:, None])[:, 0].clamp(min=1e-30).log() + unknown
     scores = {

@@ -1,0 +1,160 @@
+"""A mixture of independent spins, and the clusters of a data set as one."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spimtorch.data.spin_data import known_means
+from spimtorch.models import Layout
+from spimtorch.models.precision import without_autocast
+from spimtorch.sampling.product import Product
+
+# Enough for the data of experiments/clusters.py; a cruder fit only lowers the rate of jumps.
+_MOST_CLUSTERS = 32
+_MOST_ROWS = 5000
+_EM_STEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """q(σ) = Σ_c w_c exp(f_c·σ) / Z_c over the visible spins of `layout`, obeying its groups.
+
+    Attributes:
+        fields: f, [components, visible]. The spare spin of an open group has none.
+        shares: w, [components].
+    """
+
+    layout: Layout
+    fields: Tensor
+    shares: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    @without_autocast
+    def of_rows(cls, rows: Tensor, layout: Layout) -> "Mixture":
+        """The clusters of rows [rows, visible], by expectation-maximisation. A missing spin is 0.
+
+        It starts from more clusters than are likely, and merges those that Schwarz's criterion
+        cannot tell apart.
+        """
+        layout = replace(layout, hidden=0, deep=0)
+        generator = np.random.default_rng(0)
+        rows = rows[generator.permutation(len(rows))[:_MOST_ROWS]].cpu().float()
+        rows = rows.where(rows != 0, known_means(rows))
+        members = _spread_seeds(rows, generator)
+        for _ in range(2):
+            for _ in range(_EM_STEPS):
+                members = cls._of_members(rows, members, layout).responsibilities(rows)
+                members = members[:, members.sum(0) > 0.5]
+            members = _merged(rows, members, layout)
+        return cls._of_members(rows, members, layout)
+
+    @classmethod
+    def _of_members(cls, rows: Tensor, members: Tensor, layout: Layout) -> "Mixture":
+        """From each row's membership [rows, components], with one count of the overall mean."""
+        counts = members.sum(0)
+        means = (members.T @ rows + rows.mean(0)) / (counts[:, None] + 1)
+        return cls.of_means(means, counts / counts.sum(), layout, 1 / (len(rows) + 1))
+
+    @classmethod
+    def of_means(cls, means: Tensor, shares: Tensor, layout: Layout, margin: float) -> "Mixture":
+        """Components with these means [components, visible], kept `margin` away from ±1."""
+        product = Product(layout.num_spins, layout.one_hot)
+        fields = product.fields_for(layout.with_spares(means), margin)
+        for spare, group in enumerate(layout.open_groups, layout.visible):
+            fields[:, group] -= fields[:, [spare]]
+        return cls(layout, fields[:, : layout.visible], shares)
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def means(self) -> Tensor:
+        """Of each component, [components, visible]."""
+        return self._product.means(self._padded_fields)[:, : self.layout.visible]
+
+    def log_prob(self, spins: Tensor) -> Tensor:
+        """log q [rows] of spins [rows, visible]."""
+        return self._log_terms(spins).logsumexp(1)
+
+    def responsibilities(self, spins: Tensor) -> Tensor:
+        """P(component | spins), [rows, components]."""
+        return self._log_terms(spins).softmax(1)
+
+    def draw(self, count: int, generator: np.random.Generator) -> Tensor:
+        """Independent states [count, visible]."""
+        chosen = np.searchsorted(self._cumulative_shares, generator.random(count))
+        fields = self._padded_fields[torch.from_numpy(chosen).clamp_(max=len(self) - 1)]
+        return self._product.draw(fields, int(generator.integers(2**63)))[:, : self.layout.visible]
+
+    def to(self, like: Tensor) -> "Mixture":
+        """The mixture in the dtype and on the device of `like`."""
+        fields = self.fields.to(like)
+        return self if fields is self.fields else replace(self, fields=fields)
+
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """With the components of `other` too, which get this share of the weight."""
+        shares = torch.cat([(1 - share) * self.shares, share * other.shares])
+        return replace(self, fields=torch.cat([self.fields, other.fields]), shares=shares)
+
+    @cached_property
+    def _product(self) -> Product:
+        return Product(self.layout.num_spins, self.layout.one_hot)
+
+    @cached_property
+    def _padded_fields(self) -> Tensor:
+        return functional.pad(self.fields, (0, len(self.layout.open_groups)))
+
+    @cached_property
+    def _cumulative_shares(self) -> np.ndarray:
+        return self.shares.double().cumsum(0).numpy()
+
+    @cached_property
+    def _offsets(self) -> Tensor:
+        normalisers = self._product.log_normalisers(self._padded_fields)
+        return (self.shares.double().log() - normalisers).to(self.fields)
+
+    def _log_terms(self, spins: Tensor) -> Tensor:
+        return torch.addmm(self._offsets, spins, self.fields.T)
+
+
+def _spread_seeds(rows: Tensor, generator: np.random.Generator) -> Tensor:
+    """Memberships [rows, clusters] of the nearest of some rows, chosen as by k-means++."""
+    norms = rows.square().sum(1)
+    distances: list[Tensor] = []
+    nearest = torch.ones(len(rows))
+    while len(distances) < _MOST_CLUSTERS and nearest.any():
+        chances = nearest.double().square().numpy()
+        seed = generator.choice(len(rows), p=chances / chances.sum())
+        distances.append((norms + norms[seed] - 2 * rows @ rows[seed]).clamp(min=0))
+        nearest = distances[0] if len(distances) == 1 else nearest.minimum(distances[-1])
+    return functional.one_hot(torch.stack(distances).argmin(0)).float()
+
+
+def _merged(rows: Tensor, members: Tensor, layout: Layout) -> Tensor:
+    """Merge pairs of clusters while that loses less likelihood than their parameters are worth."""
+    product = Product(layout.num_spins, layout.one_hot)
+    sums = members.T @ layout.with_spares(rows)
+
+    def losses(sums: Tensor, counts: Tensor) -> Tensor:
+        """Minus the log-likelihood of clusters' rows, up to a term that merging leaves alone."""
+        return counts * (product.entropies(sums / counts[:, None]) - counts.log())
+
+    while members.shape[1] > 1:
+        counts = members.sum(0)
+        own = losses(sums, counts)
+        first, second = torch.triu_indices(len(counts), len(counts), 1)
+        together = counts[first] + counts[second]
+        costs = losses(sums[first] + sums[second], together) - own[first] - own[second]
+        costs -= layout.visible / 2 * together.log()
+        best = int(costs.argmin())
+        if costs[best] > 0:
+            break
+        kept = torch.arange(len(counts)) != second[best]
+        members[:, first[best]] += members[:, second[best]]
+        sums[first[best]] += sums[second[best]]
+        members, sums = members[:, kept], sums[kept]
+    return members

@@ -1,0 +1,95 @@
+"""Metropolis jumps between a model's modes, proposed from a mixture that covers them.
+
+Single flips never cross between separated modes, so persistent chains alone give no signal for
+the modes' weights. A proposal of a whole state from the mixture does cross, and the Metropolis
+rule keeps the model's distribution (an independence sampler; Tierney, 1994).
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spimtorch.learning.machines import Machine
+from spimtorch.learning.mixture import Mixture
+from spimtorch.models import Layout, MulticomponentHamiltonian
+from spimtorch.models.precision import without_autocast
+from spimtorch.sampling import Chains, Sampler
+from spimtorch.sampling.product import Product
+
+# Set by experiments/clusters.py.
+STEPS_BETWEEN_SCOUTS = 20
+_SCOUTS = 64
+_SCOUT_SWEEPS = 12
+_SCOUT_SHARE = 0.2  # of the proposals
+_SCOUT_NOISE = 0.1  # the share of a start's spins that are flipped
+
+
+@torch.no_grad()
+@without_autocast
+def with_scouts(clusters: Mixture, machine: Machine, seed: int) -> tuple[Mixture, Tensor]:
+    """The clusters, joined by the places where scouts settle in the model; and the scouts' states.
+
+    A model also has modes that the data lacks, such as mirror images and blends of its clusters.
+    Chains that never visit them cannot make them unlikely.
+    """
+    energy, layout = machine.energy_and_layout(up_to_constant=True)
+    generator, sampler = np.random.default_rng(seed), Sampler(one_hot=layout.one_hot)
+    starts = functional.pad(
+        _scout_fields(clusters, generator), (0, layout.num_spins - layout.visible)
+    )
+    spins = Product(layout.num_spins, layout.one_hot).draw(starts, seed)
+    held = torch.arange(layout.num_spins, device=spins.device)[None] < layout.visible
+    chains = Chains(spins, seed + 1)
+    if layout.hidden:
+        chains = replace(sampler.step(energy, replace(chains, clamped=held)), clamped=None)
+    chains = sampler.step(energy, chains, _SCOUT_SWEEPS)
+    if not isinstance(energy, MulticomponentHamiltonian):
+        return clusters, chains.spins
+    fields = _conditional_fields(energy, chains.spins, layout)[:, : layout.visible]
+    scouts = Mixture(clusters.layout, fields, torch.full((_SCOUTS,), 1 / _SCOUTS))
+    return clusters.joined(scouts, _SCOUT_SHARE), chains.spins
+
+
+@torch.no_grad()
+@without_autocast
+def jump(machine: Machine, proposal: Mixture, chains: Chains) -> tuple[Chains, Tensor]:
+    """One Metropolis move of every chain's visible spins, and the share that was accepted."""
+    generator = np.random.default_rng([chains.seed, chains.first_chain, chains.step, 1])
+    spins, visible = chains.spins, machine.layout.visible
+    drawn = proposal.draw(len(spins), generator)
+    both = torch.cat([spins, torch.cat([drawn, spins[:, visible:]], dim=1)])
+    energies = machine(both if machine.layout.deep else both[:, :visible])
+    log_weights = -energies - proposal.log_prob(both[:, :visible])
+    thresholds = torch.from_numpy(generator.standard_exponential(len(spins))).to(log_weights)
+    accepted = log_weights[: len(spins)] - log_weights[len(spins) :] < thresholds
+    proposed = both[len(spins) :]
+    if spins.shape[1] > visible:
+        proposed = machine.completed(proposed, int(generator.integers(2**63)))
+    return replace(chains, spins=proposed.where(accepted[:, None], spins)), accepted.float().mean()
+
+
+def _scout_fields(clusters: Mixture, generator: np.random.Generator) -> Tensor:
+    """[scouts, visible]: along random signed blends of the clusters, half of them about the mean."""
+    means = clusters.means()
+    mean = clusters.shares.to(means) @ means
+    blends = generator.standard_normal((_SCOUTS, len(means)))
+    blends *= np.abs(blends) ** generator.integers(0, 4, (_SCOUTS, 1))  # often one cluster leads
+    blends = torch.from_numpy(blends).to(means)
+    half = _SCOUTS // 2
+    directions = torch.cat([blends[:half] @ means, blends[half:] @ (means - mean)])
+    directions /= directions.abs().mean(1, keepdim=True).clamp(min=1e-9)
+    directions[half:] += mean
+    return math.atanh(1 - 2 * _SCOUT_NOISE) * directions.sign()
+
+
+def _conditional_fields(h: MulticomponentHamiltonian, spins: Tensor, layout: Layout) -> Tensor:
+    """The field on each spin from those outside its group. Spares have no couplings."""
+    fields = h.local_fields(spins, validate=False)
+    for group in map(list, layout.one_hot):
+        within = (h.amplitudes[:, group].T * h.weights) @ h.amplitudes[:, group]
+        fields[:, group] -= (spins[:, group] + 1) @ within.fill_diagonal_(0)
+    return fields
