@@ -1,11 +1,12 @@
-"""Columns of words, each read as one categorical variable: a feature for each of its words."""
+"""Categorical columns of a table, each read as one variable: a feature for each of its values."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from spimtorch.formats.samples import (
     ABSENT,
+    MAX_CLASSES,
     OFF,
     ON,
     WORD,
@@ -13,25 +14,35 @@ from spimtorch.formats.samples import (
     classify_cells,
     number_classes,
 )
-from spimtorch.formats.table import Table
+from spimtorch.formats.table import Table, find_column
 
 MOST_WORDS = 100
 _FEW_WORDS = 0.1  # of the cells; fewer among yes and no are slips
+_UNKNOWN = -2  # in place of an index, for a word that the model does not know
 
 Categories = dict[int, tuple[np.ndarray, Sequence[str]]]
-"""By place among the feature columns: each row's word as an index, or -1; and the words."""
+"""By place among the feature columns: each row's word as an index, or negative; and the words."""
 
 
-def find_categories(table: Table, columns: list[int], codes: np.ndarray) -> Categories:
-    """The columns of repeating words. Names, and stray words among numbers, stay faults."""
+def declared_columns(table: Table, options: DataOptions) -> list[int] | None:
+    """The columns that `categorical_columns` names; None for all of them."""
+    if list(options.categorical_columns) == ["all"] and "all" not in table.names:
+        return None
+    return [
+        find_column(table, wanted, "data.categorical_columns", base=0)
+        for wanted in options.categorical_columns
+    ]
+
+
+def find_categories(
+    table: Table, columns: list[int], codes: np.ndarray, declared: Collection[int]
+) -> Categories:
+    """The `declared` columns, and those of repeating words. Names and stray words stay faults."""
+    has_words = codes.max(0, initial=0) == WORD
     found: Categories = {}
-    for place in np.flatnonzero(codes.max(0, initial=0) == WORD).tolist():
-        share = (codes[:, place] == WORD).sum() / (codes[:, place] != ABSENT).sum()
-        cells = table.categories(columns[place])[1]
-        has_numbers = any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
-        repeats = len(cells) <= min(MOST_WORDS, 2 * len(table) // 3)
-        if repeats and share > (0.5 if has_numbers else _FEW_WORDS):
-            found[place] = _words(table, columns[place])
+    for place, column in enumerate(columns):
+        if column in declared or (has_words[place] and _repeats(table, column, codes[:, place])):
+            found[place] = _words(table, column)
     return found
 
 
@@ -44,7 +55,7 @@ def match_categories(
     for place, words in enumerate(known):
         if not words:
             continue
-        rows, own = _words(table, columns[place])
+        rows, own = _words(table, columns[place], words)
         if strange := [word for word in own if word not in words]:
             trouble = (
                 f"column {table.title(columns[place])} has {', '.join(map(repr, strange[:10]))}; "
@@ -53,7 +64,7 @@ def match_categories(
             if options.missing == "error":
                 raise ValueError(f"{trouble}. With data.missing=keep they count as missing")
             notes.append(f"{trouble}, so they count as missing")
-        places = [words.index(word) if word in words else -1 for word in own]
+        places = [words.index(word) if word in words else _UNKNOWN for word in own]
         found[place] = np.array([*places, -1])[rows], words
     return found, notes
 
@@ -63,6 +74,12 @@ def opens_with_names(categories: Categories, columns: int) -> bool:
     return len(categories) == columns and all(
         (rows == rows[0]).sum() == 1 for rows, _ in categories.values()
     )
+
+
+def accept_categories(codes: np.ndarray, categories: Categories) -> None:
+    """Mark the cells of categorical columns in `codes` [rows, columns] as valid or missing."""
+    for place, (rows, _) in categories.items():
+        codes[:, place] = np.where(rows < 0, ABSENT, OFF)
 
 
 def expand(codes: np.ndarray, categories: Categories) -> tuple[np.ndarray, list[int]]:
@@ -78,6 +95,14 @@ def expand(codes: np.ndarray, categories: Categories) -> tuple[np.ndarray, list[
     return wide, places.tolist()
 
 
+def unknown_cells(categories: Categories, places: list[int], count: int) -> np.ndarray:
+    """Booleans [count, features] that mark the words that the model does not know."""
+    unknown = np.zeros((count, len(places)), bool)
+    for place, (rows, _) in categories.items():
+        unknown[:, np.equal(places, place)] = rows[:, None] == _UNKNOWN
+    return unknown
+
+
 def spelling(table: Table, column: int, threshold: float | None) -> tuple[str, str]:
     """How a binary column writes off and on."""
     cells = table.categories(column)[1]
@@ -86,8 +111,30 @@ def spelling(table: Table, column: int, threshold: float | None) -> tuple[str, s
     return off, cells[codes.index(ON)] if ON in codes else "1"
 
 
-def _words(table: Table, column: int) -> tuple[np.ndarray, list[str]]:
+def _repeats(table: Table, column: int, codes: np.ndarray) -> bool:
+    """Whether a column is made of a few words that come again."""
+    share = (codes == WORD).sum() / (codes != ABSENT).sum()
+    cells = table.categories(column)[1]
+    has_numbers = any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+    few = len(cells) <= min(MOST_WORDS, 2 * len(table) // 3)
+    return few and bool(share > (0.5 if has_numbers else _FEW_WORDS))
+
+
+def _words(table: Table, column: int, known: Collection[str] = ()) -> tuple[np.ndarray, list[str]]:
     codes, cells = table.categories(column)
-    return number_classes(
-        codes[0], cells, lambda row: f"line {table.lines[row]}, column {table.title(column)}"
-    )
+    if len(cells) > MAX_CLASSES:
+        raise ValueError(
+            f"column {table.title(column)} has {len(cells):,} values, and a categorical variable "
+            f"at most {MAX_CLASSES:,}; data.ignore_columns leaves it out"
+        )
+
+    def place(row: int) -> str:
+        return f"line {table.lines[row]}, column {table.title(column)}"
+
+    # A site of an alignment may hold gaps alone, which are then its one value.
+    rows, words = number_classes(codes[0], cells, place, ["-"] if cells == ["-"] else known)
+    if not words and not known:
+        raise ValueError(
+            f"column {table.title(column)} has no values; data.ignore_columns leaves it out"
+        )
+    return rows, words

@@ -1,9 +1,13 @@
 """Samples from arrays: rows of features or images, with labels in a column or an array."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from spimtorch.formats.data_table import table_samples
 from spimtorch.formats.packed import check_size, choose_part
 from spimtorch.formats.samples import (
     MINUS,
@@ -15,6 +19,7 @@ from spimtorch.formats.samples import (
     number_classes,
     usable_rows,
 )
+from spimtorch.formats.table import Table
 from spimtorch.models import Layout
 
 _LABEL_ARRAYS = ("y", "label", "labels", "class", "classes", "target", "targets")
@@ -50,6 +55,11 @@ def read_samples(
     elif wanted is not None and not complete:
         dropped.add(position := _position(wanted, len(columns), "label_column"))
         given = values[:, position]
+    by_column = model and model.text_columns and model.features != len(columns) - len(dropped)
+    if by_column or (options.categorical_columns and model is None):
+        apart = None if label_name is None else given
+        samples = _categorical_samples(values, apart, options, model, labelled)
+        return replace(samples, notes=[*notes, *samples.notes])
     if dropped:
         columns = [column for column in columns if column not in dropped]
         values, shape = values[:, columns], (len(columns),)
@@ -78,6 +88,33 @@ def read_samples(
         absent=absent_cells(codes),
         spellings=[(off, "1")] * len(columns),
     )
+
+
+def _categorical_samples(
+    values: np.ndarray,
+    labels: np.ndarray | None,
+    options: DataOptions,
+    model: Layout | None,
+    labelled: bool,
+) -> Samples:
+    """An array with categorical columns is read as the table of its cells."""
+    rows, width = values.shape
+    cells = list(values.T)
+    if labels is not None:
+        cells.append(labels)
+
+        def from_the_left(columns: Sequence[int | str]) -> list[int | str]:
+            return [x + width if isinstance(x, int) and x < 0 else x for x in columns]
+
+        options = replace(
+            options,
+            label_column=-1,
+            ignore_columns=from_the_left(options.ignore_columns),
+            categorical_columns=from_the_left(options.categorical_columns),
+        )
+    columns = [pa.chunked_array([pa.array(column.astype(str))]) for column in cells]
+    table = Table(columns, np.arange(1, rows + 1), np.full(rows, len(cells)), ",")
+    return table_samples(table, replace(options, header=False), model, labelled)
 
 
 def as_rows(array: Any) -> np.ndarray:

@@ -36,6 +36,7 @@ def load_file(
     header: bool | None = None,
     sheet: str | None = None,
     layout: Layout | None = None,
+    categorical_columns: Sequence[int | str] = (),
 ) -> SpinData:
     """Read rows of 0/1, ±1, yes/no, true/false or words, and split them at random.
 
@@ -50,8 +51,12 @@ def load_file(
         header: whether the first row names the columns, where the content does not tell.
         sheet: the sheet of a workbook, or the array of an .npz or .mat file, if it has several.
         layout: of a trained model, whose columns and classes the files are matched to.
+        categorical_columns: names or positions of columns whose values are categories, though
+            they are numbers or seldom repeat; or ["all"].
     """
-    options = DataOptions(label_column, ignore_columns, threshold, missing, header, sheet)
+    options = DataOptions(
+        label_column, ignore_columns, threshold, missing, header, sheet, categorical_columns
+    )
     samples = read_samples(path, options, layout)
     if layout is None:
         try:

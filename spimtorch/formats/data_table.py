@@ -1,4 +1,4 @@
-"""Samples from a table: which columns are features, the label and ids, and what cells mean."""
+"""Samples from a table: what its cells mean, and which layouts are refused."""
 
 import re
 from collections import Counter
@@ -6,86 +6,107 @@ from dataclasses import replace
 
 import numpy as np
 
+from spimtorch.formats import alignments
 from spimtorch.formats.categories import (
     Categories,
+    accept_categories,
+    declared_columns,
     expand,
     find_categories,
     match_categories,
     opens_with_names,
     spelling,
+    unknown_cells,
 )
-from spimtorch.formats.headers import MISSING, is_counting
+from spimtorch.formats.columns import LABEL_NAMES as LABEL_NAMES
+from spimtorch.formats.columns import find_roles, some_names
+from spimtorch.formats.columns import is_id as is_id
+from spimtorch.formats.headers import MISSING, is_counting, is_letter
 from spimtorch.formats.numerals import looks_numeric
 from spimtorch.formats.samples import (
     ABSENT,
     ON,
+    WORD,
     ZERO,
     DataOptions,
     Samples,
     absent_cells,
     classify_cells,
+    classify_column,
     number_classes,
     usable_rows,
 )
-from spimtorch.formats.table import Table, find_column, read_table
+from spimtorch.formats.table import HEAD, Table, read_table
 from spimtorch.formats.text import Lines
 from spimtorch.models import Layout
 
-LABEL_NAMES = ("label", "class", "target")
-_ID = re.compile(r"(.*[ _.-])?id|index|idx|unnamed: 0|row|#|no\.?", re.IGNORECASE)
 _BITS = re.compile(r"[01?]{2,}")
 _COLUMNS_AT_ONCE = 16
+_MOST_NOTES = 30  # an alignment has hundreds of categorical columns
+_FEWEST_BASKETS = 5  # fewer ragged lines are likelier a table with a fault
+
+
+class _HeaderAmongTheRows(Exception):
+    """The first row turned out to name the columns."""
 
 
 def read_samples(
     lines: Lines, options: DataOptions, model: Layout | None, labelled: bool = True
 ) -> Samples:
-    """The rows of a table. For a `model`, the columns are its features in its order.
+    """The rows of a table or an alignment. For a `model`, they have its features in its order.
 
     Args:
         labelled: whether the labels are read; if not, their column is only set aside.
     """
-    table = read_table(lines, options.header, bits=True)
-    names = [name for name in table.names if name]
-    if options.threshold is not None and options.header is None and _are_grey_values(names):
-        table = read_table(lines, False, bits=True)
-    if not len(table) or (
-        len(table) == 1 and not any(map(looks_numeric, table.row(0).cells)) and not table.header
-    ):
-        raise ValueError("no row of 0/1 or ±1 values found")
-    table.check_rectangular()
-    if table.header and table.widths[0] < sum(map(bool, table.header.cells)):
-        raise ValueError(
-            f"line {table.lines[0]} has {table.widths[0]} values, "
-            f"but the header {len(table.header.cells)} names"
-        )
-    features, label, ids, notes = _roles(table, options, model and _by_columns(model))
-    labels, classes = None, list[str]()
+    if alignments.is_fasta(lines):
+        options = replace(options, categorical_columns=["all"])
+        if model is not None and len(model.text_columns) != len(model.columns):
+            raise ValueError("it holds sequences, but the model was not trained on an alignment")
+        samples = table_samples(alignments.read_alignment(lines), options, model, labelled)
+        return replace(samples, notes=[alignments.NOTE, *samples.notes])
+    try:
+        return table_samples(_read_table(lines, options, model), options, model, labelled)
+    except _HeaderAmongTheRows:
+        return read_samples(lines, replace(options, header=True), model, labelled)
+
+
+def table_samples(
+    table: Table, options: DataOptions, model: Layout | None, labelled: bool
+) -> Samples:
+    """`read_samples` for a table whose header is settled by `options.header`, or by having one."""
+    # A model knows its own categorical columns.
+    declared = declared_columns(table, options) if model is None else []
+    features, label, ids, notes = find_roles(
+        table, options, model and _by_columns(model), declared or ()
+    )
+    declared = features if declared is None else declared
+    labels = None
+    classes: list[str] = []
     if label is not None and labelled:
         label_codes, cells = table.categories(label)
         labels, classes = number_classes(
             label_codes[0], cells, lambda row: f"line {table.lines[row]}"
         )
-    codes = _bit_strings(table, features) if options.threshold is None else None
+    plain = options.threshold is None and not declared and not (model and model.text_columns)
+    codes = _bit_strings(table, features) if plain else None
     if packed := codes is not None:
         notes.append(f"each character of column {table.title(features[0])} is a feature")
     else:
         codes = _cell_codes(table, features, options.threshold)
     assert codes is not None
     categories: Categories = {}
+    unknown_notes: list[str] = []
     if model is None and not packed:
-        categories = find_categories(table, features, codes)
+        categories = find_categories(table, features, codes, set(declared))
         undecided = options.header is None and not table.header and features
         if undecided and opens_with_names(categories, len(features)):
-            return read_samples(lines, replace(options, header=True), model, labelled)
-        notes += _notes_on_words(table, features, categories, label)
+            raise _HeaderAmongTheRows
+        notes += _check_second_header(table, codes, categories)
+        notes += _notes_on_words(table, features, categories, label, declared)
     elif model is not None and model.text_columns and len(features) == len(model.columns):
         known = [words for _, _, words in model.columns]
-        categories, more = match_categories(table, features, known, options)
-        notes += more
-    codes, places = expand(codes, categories)
-    if not packed:
-        features = [features[place] for place in places]
+        categories, unknown_notes = match_categories(table, features, known, options)
+    accept_categories(codes, categories)
 
     def place(row: int, feature: int | None) -> str:
         column = label if feature is None else features[0 if packed else feature]
@@ -98,14 +119,18 @@ def read_samples(
         return _key(table, features[0 if packed else feature])
 
     kept, dropped = usable_rows(codes, labels, options, place, key_of)
-    names = [table.names[column] for column in features]
+    codes, places = expand(codes, categories)
+    codes = codes[kept]
+    sources = features if packed else [features[n] for n in places]
+    names = [table.names[column] for column in sources]
     text_columns = tuple((places.index(n), tuple(words)) for n, (_, words) in categories.items())
     for first, words in text_columns:
         names[first : first + len(words)] = [names[first] and f"{names[first]}={x}" for x in words]
-    codes, absent = codes[kept], absent_cells(codes[kept])
+    absent = absent_cells(codes)
     spellings = [("0", "1")] * codes.shape[1]
     if absent is not None and not packed:
-        spellings = [spelling(table, column, options.threshold) for column in features]
+        spellings = [spelling(table, column, options.threshold) for column in sources]
+    unknown = unknown_cells(categories, places, len(table))[kept] if unknown_notes else None
     named = not packed and all(names) and len(set(names)) == len(names)
     keys = {"row": np.arange(1, len(table) + 1)}
     keys |= {table.names[c] or "id": np.array(table.texts(c), object) for c in ids}
@@ -117,11 +142,80 @@ def read_samples(
         names if named else None,
         None if label is None else table.names[label] or None,
         {name: values[kept] for name, values in keys.items()},
-        [*table.notes(), *notes, *dropped],
+        [*table.notes(), *notes, *unknown_notes, *dropped],
         absent,
         text_columns,
         spellings,
+        unknown,
+        unknown_notes,
     )
+
+
+def _read_table(lines: Lines, options: DataOptions, model: Layout | None) -> Table:
+    table = read_table(lines, options.header, bits=True)
+    names = [name for name in table.names if name]
+    has_numbers = options.threshold is not None or options.categorical_columns
+    if has_numbers and options.header is None and _are_grey_values(names):
+        table = read_table(lines, False, bits=True)
+    if options.header is None and not table.header and _opens_with_known(table, options, model):
+        raise _HeaderAmongTheRows
+    if not len(table) or (
+        len(table) == 1
+        and not any(map(looks_numeric, table.row(0).cells))
+        and not table.header
+        and not (model and model.text_columns)
+    ):
+        raise ValueError("no row of 0/1 or ±1 values found")
+    _refuse_baskets(table, lines)
+    table.check_rectangular()
+    if table.header and table.widths[0] < sum(map(bool, table.header.cells)):
+        raise ValueError(
+            f"line {table.lines[0]} has {table.widths[0]} values, "
+            f"but the header {len(table.header.cells)} names"
+        )
+    return table
+
+
+def _opens_with_known(table: Table, options: DataOptions, model: Layout | None) -> bool:
+    """Whether the first row has the names that the model or the user gave to columns."""
+    given = options.categorical_columns if model is None else [x for x, _, _ in model.columns]
+    names = {x.casefold() for x in given if isinstance(x, str) and not looks_numeric(x)}
+    found = names & {cell.casefold() for cell in table.row(0).cells} if len(table) else set()
+    return 2 * len(found) > len(names) and (found == names or max(map(len, found)) > 1)
+
+
+def _refuse_baskets(table: Table, lines: Lines) -> None:
+    """Lists of items, one list a line, would pass for one column of words or a damaged table."""
+    lengths = table.widths[:HEAD].tolist()
+    if table.width == 1:
+        unquoted = (re.sub(r'"[^"]*"', "", line) for line in lines[:HEAD][table.lines[0] - 1 :])
+        lengths = [len(re.split("[,;|]", x)) for x in unquoted if x.strip() and x[0] != "#"]
+    if len(lengths) >= _FEWEST_BASKETS and 3 * max(Counter(lengths).values()) < 2 * len(lengths):
+        raise ValueError(
+            f"the lines have from {min(lengths)} to {max(lengths)} values. If they are baskets, "
+            "each a list of items, give every item a 0/1 column, as pandas' "
+            "Series.str.get_dummies does"
+        )
+
+
+def _check_second_header(table: Table, codes: np.ndarray, categories: Categories) -> list[str]:
+    """A survey's export has a second row of names. Among words it may be data, so it is a note."""
+    if not table.header or len(table) < 4 or not codes.size or (codes[0] < ABSENT).any():
+        return []
+    words = np.flatnonzero(codes[0] == WORD).tolist()
+    if len(words) < min(2, codes.shape[1]):
+        return []
+    for place in words:
+        cells = categories[place][0] if place in categories else codes[:, place]
+        if (cells == cells[0]).sum() > 1:
+            return []
+    trouble = (
+        f"line {table.lines[0]}, {' '.join(table.row(0).cells)[:60]!r}, looks like a second "
+        "header row; if it is one, delete it"
+    )
+    if set(words) - categories.keys():
+        raise ValueError(trouble)
+    return [trouble]
 
 
 def _by_columns(model: Layout) -> Layout:
@@ -138,15 +232,25 @@ def _by_columns(model: Layout) -> Layout:
 
 
 def _notes_on_words(
-    table: Table, features: list[int], categories: Categories, label: int | None
+    table: Table,
+    features: list[int],
+    categories: Categories,
+    label: int | None,
+    declared: list[int],
 ) -> list[str]:
     notes = [
-        f"column {table.title(features[place])} is one variable, with the values {_some([*words])}"
+        f"column {table.title(features[place])} is one variable, "
+        f"with the values {some_names([*words])}"
         for place, (_, words) in categories.items()
     ]
-    if notes and label is None:
-        first = features[next(iter(categories))]
-        notes.append(f"if that is the label, set data.label_column={_key(table, first)}")
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"and so are {len(notes) - _MOST_NOTES} more columns"]
+    guessed = [features[place] for place in categories if features[place] not in declared]
+    if guessed and label is None:
+        notes.append(
+            f"if column {table.title(guessed[0])} is the label, "
+            f"set data.label_column={_key(table, guessed[0])}"
+        )
     return notes
 
 
@@ -161,116 +265,29 @@ def _are_grey_values(names: list[str]) -> bool:
     return bool(names) and all(map(looks_numeric, names)) and not is_counting(names)
 
 
-def _roles(
-    table: Table, options: DataOptions, model: Layout | None
-) -> tuple[list[int], int | None, list[int], list[str]]:
-    """The feature columns, the label's, those that identify a row, and notes."""
-    columns = [c for c in range(table.width) if not table.is_blank(c)]
-    ignored = _ignored(table, options, lenient=model is not None)
-    features = _by_name(table, model) if model and model.feature_names else None
-    ids = [c for c in columns if c not in (features or ()) and (c in ignored or is_id(table, c))]
-    label = _label(table, options, model, columns, features, ids)
-    ids = [c for c in ids if c != label]
-    notes = [f"line {table.header.line} is the header"] if table.header else []
-    notes += [] if label is None else [f"the label is column {table.title(label)}"]
-    if ids:
-        notes.append(f"not features: column {', '.join(map(table.title, ids))}")
-    others = [c for c in columns if c != label and c not in ids]
-    if features is None:
-        return others, label, ids, notes
-    if unknown := sorted(set(others) - set(features)):
-        notes.append(
-            f"columns that the model does not know: {', '.join(map(table.title, unknown))}"
-        )
-    return features, label, ids, notes
-
-
-def _ignored(table: Table, options: DataOptions, lenient: bool) -> list[int]:
-    """A file for a trained model need not have the columns that its training left out."""
-    found = []
-    for wanted in options.ignore_columns:
-        try:
-            found.append(find_column(table, wanted, "data.ignore_columns", base=0))
-        except ValueError:
-            if not lenient:
-                raise
-    return found
-
-
-def is_id(table: Table, column: int) -> bool:
-    """Headed like an id and not binary; or unnamed, first, and the rows' numbers or names."""
-    name = table.names[column]
-    if not (_ID.fullmatch(name) or (column == 0 and not name and table.width > 1)):
-        return False
-    if not name and table.header:
-        return all(table.names[c] or table.is_blank(c) for c in range(1, table.width))
-    cells = table.categories(column)[1]
-    if not name:
-        return len(cells) == len(table) > 3 and is_counting(cells)
-    return len(cells) == len(table) or bool((classify_cells(cells, None) > ABSENT).any())
-
-
-def _by_name(table: Table, model: Layout) -> list[int] | None:
-    """The model's features among the columns; None if the table does not name them."""
-    wanted = model.feature_names or ()
-    if table.header is None:
-        return None
-    fold = str.casefold if len({x.casefold() for x in wanted}) == len(wanted) else str
-    names, counts = [*map(fold, table.names)], Counter(map(fold, table.names))
-    if lacking := [name for name in wanted if not counts[fold(name)]]:
-        known = {*map(fold, wanted), fold(model.label_name or ""), ""}
-        unknown = [name for name in table.names if fold(name) not in known]
-        instead = f"; it does not know {_some(unknown)}" if unknown else ""
-        raise ValueError(f"the model needs columns that are missing: {_some(lacking)}{instead}")
-    if doubled := [name for name in wanted if counts[fold(name)] > 1]:
-        raise ValueError(f"several columns are headed {_some(doubled)}")
-    places = {name: column for column, name in enumerate(names)}
-    return [places[fold(name)] for name in wanted]
-
-
-def _label(
-    table: Table,
-    options: DataOptions,
-    model: Layout | None,
-    columns: list[int],
-    features: list[int] | None,
-    ids: list[int],
-) -> int | None:
-    names = [name.lower() for name in table.names]
-    spare = [c for c in columns if c not in (features or ())]
-    wanted = options.label_column
-    if model is not None and table.header:  # by name, wherever the column now stands
-        for name in (wanted, model.label_name):
-            if isinstance(name, str) and name.lower() in names:
-                return find_column(table, name, "data.label_column", base=0)
-    if (
-        model is not None
-        and len(set(columns) - set(ids)) <= model.features
-        and not (model.features > 1 and len(set(columns) - set(ids)) == 2 < model.features)
-    ):
-        return None
-    if wanted is None or (model is not None and isinstance(wanted, str)):
-        return next((c for name in LABEL_NAMES for c in spare if names[c] == name), None)
-    if isinstance(wanted, str):
-        return find_column(table, wanted, "data.label_column", base=0)
-    if not -len(columns) <= wanted < len(columns):
-        raise ValueError(f"label_column {wanted} is out of range for {len(columns)} columns")
-    return columns[wanted] if columns[wanted] in spare else None
-
-
 def _cell_codes(table: Table, columns: list[int], threshold: float | None) -> np.ndarray:
     """[rows, columns]. Only the distinct cells are looked at in Python."""
     codes = np.empty((len(columns), len(table)), np.int8)
-    by_character, longer = classify_cells([chr(byte) for byte in range(128)], threshold), []
+    by_character = classify_cells([chr(byte) for byte in range(128)], threshold)
+    longer: list[int] = []
+    lettered: list[int] = []  # what a letter means depends on the rest of its column
     for place, column in enumerate(columns):
         if (characters := table.characters(column)) is None:
             longer.append(place)
+        elif characters.max() >= ord("A"):
+            lettered.append(place)
         else:
             by_character.take(characters, out=codes[place], mode="clip")
     for start in range(0, len(longer), _COLUMNS_AT_ONCE):
         places = longer[start : start + _COLUMNS_AT_ONCE]
         indices, cells = table.categories(*(columns[place] for place in places))
-        codes[places] = classify_cells(cells, threshold)[indices]
+        if any(map(is_letter, cells)):
+            lettered += places
+        else:
+            codes[places] = classify_cells(cells, threshold)[indices]
+    for place in lettered:
+        indices, cells = table.categories(columns[place])
+        codes[place] = classify_column(cells, threshold)[indices[0]]
     return codes.T
 
 
@@ -292,8 +309,3 @@ def _bit_strings(table: Table, features: list[int]) -> np.ndarray | None:
     kinds = np.full(128, ABSENT, np.int8)
     kinds[[ord("0"), ord("1")]] = ZERO, ON
     return kinds[characters]
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-    return ", ".join(map(repr, names[:10])) + more

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from spimtorch.formats.numerals import looks_numeric
 from spimtorch.formats.text import Row
@@ -12,6 +12,7 @@ TRUTH = {
     **dict.fromkeys(["true", "yes", "y", "t", "on"], True),
     **dict.fromkeys(["false", "no", "n", "f", "off"], False),
 }
+_LETTER_PAIRS = ({"y", "n"}, {"t", "f"})
 _ROWS_COMPARED = 30
 
 
@@ -24,8 +25,8 @@ def find_header(rows: Sequence[Row], header: bool | None, bits: bool) -> tuple[i
     if not rows:
         return 0, None
     width = Counter(len(row.cells) for row in rows[::-1]).most_common(1)[0][0]
-    sample = [row for row in rows[1:] or rows if len(row.cells) == width][-_ROWS_COMPARED:]
-    kinds = [_usual_kind(cells, bits) for cells in zip(*(row.cells for row in sample), strict=True)]
+    below = [row.cells for row in rows[1:] or rows if len(row.cells) == width]
+    kinds = [_usual_kind(cells, bits) for cells in zip(*below, strict=True)]
     count, named = 0, []
     while count < len(rows) and _is_heading(rows[count:][:3], kinds, bits):
         cells = rows[count].cells
@@ -51,6 +52,19 @@ def is_counting(cells: Sequence[str]) -> bool:
     return any(all(x == str(n) for n, x in enumerate(cells, start)) for start in (0, 1))
 
 
+def is_letter(cell: str) -> bool:
+    """Whether the cell is one letter."""
+    return len(cell) == 1 and cell.isalpha()
+
+
+def letters_are_truth(column: Iterable[str]) -> bool:
+    """Whether y, n, t and f mean yes and no in a column, and not bases, residues or elements."""
+    cells = {cell.lower() for cell in column}
+    letters = set(filter(is_letter, cells))
+    spelled_out = letters <= TRUTH.keys() and not cells.isdisjoint(["yes", "true", "false"])
+    return spelled_out or any(letters <= pair for pair in _LETTER_PAIRS)
+
+
 def _kind(cell: str, bits: bool) -> str | None:
     if cell.lower() in MISSING:
         return None
@@ -63,7 +77,14 @@ def _kind(cell: str, bits: bool) -> str | None:
 
 
 def _usual_kind(cells: Sequence[str], bits: bool) -> str | None:
-    counts = Counter(kind for cell in cells if (kind := _kind(cell, bits)))
+    """The kind of a column's last cells; "symbol" for letters that are no truth values."""
+    last = cells[-_ROWS_COMPARED:]
+    counts = Counter(kind for cell in last if (kind := _kind(cell, bits)))
+    if bits and 2 * sum(map(is_letter, last)) > counts.total():
+        # A cell that stands once may be the header's, below a title.
+        repeated = [x for x, times in Counter(cells).items() if times > 1 and _kind(x, bits)]
+        if not letters_are_truth(repeated):
+            return "symbol" if all(map(is_letter, repeated)) else "word"
     if counts["number"] > 1:  # grey values are often 0 as well
         counts["number"] += counts.pop("bit", 0)
     # On a tie the values win over a word, which may be the header's.
@@ -83,7 +104,7 @@ def _is_heading(rows: Sequence[Row], kinds: list[str | None], bits: bool) -> boo
     pairs = [
         (cell, kind, usual)
         for cell, kind, usual in zip(cells, own, kinds[-len(cells) :], strict=True)
-        if kind and usual not in (None, "word")
+        if kind and usual not in (None, "word") and not (usual == "symbol" and is_letter(cell))
     ]
     foreign = sum(kind != usual and (kind, usual) != ("bit", "number") for _, kind, usual in pairs)
     numerals = [cell for cell in cells if looks_numeric(cell)]

@@ -1,12 +1,13 @@
 """Arrays and data frames, read by the same rules as files."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from spimtorch.formats.data_file import read_samples
-from spimtorch.formats.samples import DataOptions, Samples
+from spimtorch.formats.samples import ABSENT, MINUS, ZERO, DataOptions, Samples, classify_column
 from spimtorch.formats.source import Source
 from spimtorch.formats.text import decode
 from spimtorch.models import Layout
@@ -35,8 +36,12 @@ def read_rows(
         rows = _array(rows)
     if values is not None and values.shape != rows.shape[:1]:
         raise ValueError(f"there are {rows.shape[0]} {name}, but labels of shape {values.shape}")
+    categorical: list[int] = []
     if hasattr(rows, "to_csv"):
         frame = rows.to_frame() if rows.ndim == 1 else rows
+        if frame.columns.nlevels > 1:  # each level would be written as a row
+            frame = frame.set_axis([str(levels) for levels in frame.columns], axis=1)
+        categorical = [n for n, dtype in enumerate(frame.dtypes) if _has_levels(dtype)]
         if values is not None:
             column = str(getattr(labels, "name", None) or _LABEL)
             column += "_" * (column in frame.columns)
@@ -58,7 +63,18 @@ def read_rows(
         source, header = Source(decode(text.encode()), {}, []), False
     column = int(column) if isinstance(column, np.integer) else column
     settings = DataOptions(column, missing="keep", header=header, **options)
+    if list(settings.categorical_columns) != ["all"]:
+        declared = [*settings.categorical_columns, *categorical]
+        settings = replace(settings, categorical_columns=declared)
     return read_samples(name, settings, model, labelled, source=source)
+
+
+def _has_levels(dtype: Any) -> bool:
+    """Whether it is pandas' `category`, with other values than those of one bit."""
+    if not hasattr(dtype, "categories"):
+        return False
+    codes = classify_column([str(level) for level in dtype.categories], None)
+    return bool((codes >= ABSENT).any()) or (ZERO in codes and MINUS in codes)
 
 
 def _array(values: Any) -> np.ndarray:

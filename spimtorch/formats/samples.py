@@ -1,14 +1,15 @@
 """The samples of a data file before they are split: what its two readers take and give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from spimtorch.formats.headers import MISSING, TRUTH, gist
+from spimtorch.formats.headers import MISSING, TRUTH, gist, is_letter, letters_are_truth
 from spimtorch.formats.numerals import is_number
 
 MAX_CLASSES = 1000
+_MOST_KEYS = 10  # columns that a hint lists
 # What a cell can be. A code above MINUS is a fault.
 ON, ZERO, OFF, MINUS, ABSENT, NUMBER, WORD = range(7)
 
@@ -23,8 +24,11 @@ class DataOptions:
     missing: str = "error"
     header: bool | None = None
     sheet: str | None = None
+    categorical_columns: Sequence[int | str] = ()
 
     def __post_init__(self) -> None:
+        if isinstance(self.categorical_columns, str | int):
+            object.__setattr__(self, "categorical_columns", [self.categorical_columns])
         if self.missing not in ("error", "drop", "keep"):
             raise ValueError(f"data.missing must be keep, error or drop, got {self.missing!r}")
         if self.threshold is not None and not np.isfinite(self.threshold):
@@ -43,6 +47,9 @@ class Samples:
         absent: booleans [rows, features] that mark the missing cells; None if there is none.
         text_columns: as in `Layout`.
         spellings: how the file writes off and on, for each feature; only if cells are missing.
+        unknown: booleans [rows, features] that mark the cells whose word the model does not know,
+            or None. They are `absent` too.
+        unknown_notes: those of the `notes` that name such words.
     """
 
     on: np.ndarray
@@ -56,6 +63,8 @@ class Samples:
     absent: np.ndarray | None = None
     text_columns: tuple[tuple[int, tuple[str, ...]], ...] = ()
     spellings: Sequence[tuple[str, str]] = ()
+    unknown: np.ndarray | None = None
+    unknown_notes: Sequence[str] = ()
 
 
 def absent_cells(codes: np.ndarray) -> np.ndarray | None:
@@ -89,6 +98,14 @@ def classify_cells(cells: Sequence[str], threshold: float | None) -> np.ndarray:
     return codes
 
 
+def classify_column(cells: Sequence[str], threshold: float | None) -> np.ndarray:
+    """`classify_cells` for all the distinct cells of one column, which tell what letters mean."""
+    codes = classify_cells(cells, threshold)
+    if not letters_are_truth(cells):
+        codes[list(map(is_letter, cells))] = WORD
+    return codes
+
+
 def as_number(cell: str) -> float:
     """With a point or a comma as the decimal mark; NaN for anything else."""
     text = cell.replace(",", ".")
@@ -96,16 +113,20 @@ def as_number(cell: str) -> float:
 
 
 def number_classes(
-    codes: np.ndarray, cells: Sequence[str], place: Callable[[int], str]
+    codes: np.ndarray,
+    cells: Sequence[str],
+    place: Callable[[int], str],
+    known: Collection[str] = (),
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's class, or -1 if its label is missing, and the names of the classes in order.
 
     Args:
         codes: [rows], as indices into the distinct `cells`.
         place: describes a row for a message.
+        known: the words that a model knows. They are values, even "none" or "-".
     """
     plain = [_plain_label(cell) for cell in cells]
-    numeric = all(is_number(x) or x.lower() in MISSING for x in plain)
+    numeric = all(is_number(x) or (x.lower() in MISSING and x not in known) for x in plain)
     absent = MISSING if numeric else ("", "?", "nan", "#n/a", "<na>")  # NA may be North America
     present = {x for x in plain if x.lower() not in absent}
     names = sorted(present, key=float) if numeric else sorted(present)
@@ -115,6 +136,7 @@ def number_classes(
     for code, label in enumerate(plain):
         if (
             label in present
+            and not known  # a model tells the right spelling from the others
             and (twin := spellings.setdefault(gist(label), label)) != label
             and len(label) > 1
         ):
@@ -136,7 +158,7 @@ def usable_rows(
     """The rows to use, by `options.missing`, and notes. Any other fault is an error.
 
     Args:
-        codes: [rows, features].
+        codes: [rows, columns].
         place: describes a row's cell in a feature column, or its label for None.
         key_of: how to name a feature column in an option.
     """
@@ -190,16 +212,21 @@ def _hint(
     codes: np.ndarray, faulty: np.ndarray, labelled: bool, key_of: Callable[[int], str]
 ) -> str:
     """The remedies that could apply to these faulty columns."""
-    words = (codes[:, faulty] == WORD).mean(0)
+    words = (codes[:, faulty] == WORD).sum(0)
+    textual = faulty[2 * words > len(codes)]
+    keys = [key_of(int(column)) for column in (textual if len(textual) else faulty)]
+    listed = ",".join(keys[:_MOST_KEYS])
+    levels = f"data.categorical_columns=[{listed if len(keys) <= _MOST_KEYS else 'all'}]"
     if len(faulty) > 1 and not words.any():
-        return "; for grey values or counts, set data.threshold: what exceeds it is on"
-    textual = faulty[words > 0.5]
+        return (
+            f"; if the numbers are categories, set {levels}; "
+            "for grey values or counts, set data.threshold: what exceeds it is on"
+        )
     if words.any() and not len(textual):
-        return ""  # a stray word among numbers is a slip, which no option mends
-    keys = [key_of(int(column)) for column in (textual if len(textual) else faulty)[:5]]
-    ignore = f"data.ignore_columns=[{','.join(keys)}]"
-    if labelled:
-        return f"; to leave that column out, set {ignore}"
+        # One stray word among numbers is a slip, which no option mends.
+        return f"; if it is a category, set {levels}" if words.max() > 1 else ""
+    as_label = "" if labelled else f"; if it holds labels, data.label_column={keys[0]}"
     return (
-        f"; if that column holds labels, set data.label_column={keys[0]}; to leave it out, {ignore}"
+        f"; if that column holds categories, set {levels}{as_label}; "
+        f"to leave it out, data.ignore_columns=[{listed}]"
     )

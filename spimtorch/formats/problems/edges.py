@@ -146,7 +146,7 @@ def _vertices(table: Table, ends: list[int]) -> tuple[Entries, str, float]:
     edges = Entries(first, second, ones, len(labels), [labels[code] for code in order])
     note, spellings = "vertices are named, and ordered as they first appear", dict[str, str]()
     for label in labels:
-        if (twin := spellings.setdefault(gist(label), label)) != label and len(label) > 1:
+        if (twin := spellings.setdefault(gist(label), label)) != label:
             note += f"; {twin!r} and {label!r} are two vertices, though spelled nearly alike"
             break
     return edges, note, float(not numeric)
