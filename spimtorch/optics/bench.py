@@ -65,7 +65,8 @@ class Bench(Protocol):
 
     These are optional: `settling_s`, the seconds that SLM1 needs for a new pattern; `macropixels`,
     if the bench takes only patterns of that size; `components_an_exposure`, if it shows several at
-    once; and `exposure_seconds(patterns)`, the time of each exposure of one state, with `power_w`.
+    once; `frames_an_exposure`, if it throws frames away before the one that it reads; and
+    `exposure_seconds(patterns)`, the time of each exposure of one state, with `power_w`.
     """
 
     @property

@@ -1,7 +1,8 @@
 """A modulator and a camera of slmsuite as a `Bench`. It has met only their simulated devices."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from spimtorch.optics.encoding import Encoding, Tiling
 
 _AVERAGED, _RESPONSE_POINTS, _EXPOSURE_TRIES = 4, 33, 30
 _WELL_EXPOSED = 0.3, 0.85  # of full scale
+# Most drivers state no bounds, and the search for a laser that is off must end within minutes.
+_LONGEST_BLIND_EXPOSURE_S = 10.0
+_LEAST_SIGNAL_TO_NOISE = 3  # of the brightest pixel, over the largest change between dark frames
+_DEFAULT_FLUSH_FRAMES = 2  # that slmsuite's Camera.flush takes and throws away
 
 
 class SlmsuiteBench:
@@ -24,16 +29,22 @@ class SlmsuiteBench:
     level, the phase response and the reference frame. `align()` does so again.
 
     Args:
-        slm, camera: slmsuite's. The SLM's own wavefront correction stays in force.
+        slm, camera: slmsuite's. The SLM's own wavefront correction stays in force. The
+            camera's software binning is off while the bench measures, since it would add the
+            speckle around the spot to the spot.
         macropixels: N, one more for a bias, and some to spare for a signed readout.
         macropixel, carrier: as `slm2.macropixel` and `encoding.carrier`.
-        longest_exposure_s: a frame that would need longer is cut short and scaled up.
+        longest_exposure_s: a frame that would need longer is cut short and scaled up. Without a
+            limit, the search for the spot passes 10 s only if it sees light.
+        flush_frames: the frames that `camera.flush()` takes after each new mask. By default 2 for
+            slmsuite's own method, and 0 for a driver that only empties its queue.
 
     Attributes:
         spot: its (row, column) on the camera.
         dark_level: in counts, at no exposure and for each second: [2, height, width].
         response: the phases that were commanded, and those that the light got.
         unit_exposure_s: the time of exposure 1.
+        frames_an_exposure: the frame that is read, and those that are flushed before it.
     """
 
     def __init__(
@@ -47,6 +58,7 @@ class SlmsuiteBench:
         detector_pixels: int = 1,
         frame_rate_hz: float | None = None,
         longest_exposure_s: float = math.inf,
+        flush_frames: int | None = None,
     ) -> None:
         if not hasattr(slm, "set_phase") or not hasattr(camera, "get_image"):
             raise TypeError("slm and camera must be slmsuite's, which is in the extra [lab]")
@@ -59,15 +71,28 @@ class SlmsuiteBench:
         self.reach, self.full_scale = detector_pixels // 2, 2**camera.bitdepth - 1
         self.frame_rate_hz = frame_rate_hz or 1 / max(slm.settle_time_s, 1 / 60)
         shortest, longest = getattr(camera, "exposure_bounds_s", None) or (0.0, math.inf)
+        if not longest_exposure_s > 0:
+            raise ValueError(f"longest_exposure_s must be positive, got {longest_exposure_s}")
+        self._longest_blind_s = longest_exposure_s
+        if longest_exposure_s == math.inf:
+            self._longest_blind_s = max(_LONGEST_BLIND_EXPOSURE_S, camera.get_exposure())
         self.exposure_bounds_s = shortest, min(longest, longest_exposure_s)
+        if flush_frames is None:
+            flush_frames = _frames_flushed_by(camera)
+        self.frames_an_exposure = 1 + check_count("flush_frames", flush_frames, minimum=0)
         self.align()
 
     def align(self) -> None:
         """Find the spot, then measure the dark level, the phase response and the reference."""
+        with _unbinned(self.camera):
+            self._align()
+
+    def _align(self) -> None:
+        self._correction = _wavefront_correction(self.slm)
         self.response = np.array([[0, 2 * math.pi]] * 2)
         ones = torch.ones(1, self.macropixels, dtype=torch.float64)
         lit, dark = (self.tiling.mask(x * ones, 0 * ones).numpy() for x in (1, 0))
-        seconds = self._find_spot(lit, dark)
+        self.spot, seconds = self._find_spot(lit, dark)
         times = [self._exposed(x) for x in (seconds / 2, 100 * seconds)]
         levels = [self._region(dark, x, _AVERAGED) for x in times]
         rate = (levels[1] - levels[0]) / ((times[1] - times[0]) or math.inf)
@@ -96,12 +121,13 @@ class SlmsuiteBench:
             )
         amplitudes, phases = patterns.slm1().cpu().double(), patterns.slm2().cpu().double()
         frames = torch.empty(*phases.shape[:2], *self._reference.shape, dtype=torch.float64)
-        for k, wanted in enumerate((patterns.exposures * self.unit_exposure_s).tolist()):
-            seconds = self._exposed(wanted)
-            for b in range(len(phases)):
-                mask = self.tiling.mask(amplitudes[k, None], phases[b, k, None]).numpy()
-                signal = torch.from_numpy(self._signal(mask, seconds))
-                frames[b, k] = (signal * (wanted / seconds)).where(signal < 1, 1).clamp(max=1)
+        with _unbinned(self.camera):
+            for k, wanted in enumerate((patterns.exposures * self.unit_exposure_s).tolist()):
+                seconds = self._exposed(wanted)
+                for b in range(len(phases)):
+                    mask = self.tiling.mask(amplitudes[k, None], phases[b, k, None]).numpy()
+                    signal = torch.from_numpy(self._signal(mask, seconds))
+                    frames[b, k] = (signal * (wanted / seconds)).where(signal < 1, 1).clamp(max=1)
         return frames
 
     def _exposed(self, seconds: float) -> float:
@@ -115,10 +141,14 @@ class SlmsuiteBench:
             (whole - part) // 2 for whole, part in zip(panel.shape, mask.shape, strict=True)
         )
         panel[top : top + mask.shape[0], left : left + mask.shape[1]] = mask
-        self.slm.set_phase(np.interp(panel, self.response[1], self.response[0]), settle=True)
+        if self._correction is not None:  # the response acts on the sum, so it is undone last
+            panel = (panel + self._correction) % (2 * math.pi)
+        commanded = np.interp(panel, self.response[1], self.response[0])
+        self.slm.set_phase(commanded, phase_correct=False, settle=True)
         self._exposed(seconds)
         self.camera.flush()  # a camera may hold frames of the mask before
-        return np.mean([self.camera.get_image(averaging=1) for _ in range(repeats)], axis=0)
+        images = [self.camera.get_image(averaging=1, hdr=False) for _ in range(repeats)]
+        return np.mean(images, axis=0)
 
     def _region(self, mask: np.ndarray, seconds: float, repeats: int = 1) -> np.ndarray:
         rows, columns = (slice(x - self.reach, x + self.reach + 1) for x in self.spot)
@@ -130,30 +160,37 @@ class SlmsuiteBench:
         light = (counts - self.dark_level[0] - seconds * self.dark_level[1]) / self.full_scale
         return np.where(counts < self.full_scale, light, 1.0)
 
-    def _find_spot(self, lit: np.ndarray, dark: np.ndarray) -> float:
+    def _find_spot(self, lit: np.ndarray, dark: np.ndarray) -> tuple[tuple[int, int], float]:
         """The pixel that the carrier brightens most, and a time that exposes it well."""
-        seconds = self._exposed(self.camera.get_exposure())
+        seconds = at_first = self._exposed(self.camera.get_exposure())
         for _ in range(_EXPOSURE_TRIES):
             image = self._image(lit, seconds)
-            gained = (image - self._image(dark, seconds)) / self.full_scale
+            background = self._image(dark, seconds)
+            gained = (image - background) / self.full_scale
             row, column = map(int, np.unravel_index(gained.argmax(), gained.shape))
             clipped = (
                 image[row, column] >= _WELL_EXPOSED[1] * self.full_scale
                 or np.median(image) > self.full_scale / 2
             )
             if not clipped and gained.max() > _WELL_EXPOSED[0]:
-                if min(row, column, len(image) - 1 - row, image.shape[1] - 1 - column) < max(
-                    1, self.reach
-                ):
+                margin = min(row, column, len(image) - 1 - row, image.shape[1] - 1 - column)
+                if margin < max(1, self.reach):
                     break
-                self.spot = row, column
-                return seconds
-            seconds = self._exposed(
-                seconds / 5 if clipped else seconds * min(10, 0.6 / max(gained.max(), 1e-9))
-            )
+                return (row, column), seconds
+            wanted = seconds / 5 if clipped else seconds * min(10, 0.6 / max(gained.max(), 1e-9))
+            if wanted > self._longest_blind_s:
+                noise = np.abs(self._image(dark, seconds) - background).max() / self.full_scale
+                if gained.max() <= _LEAST_SIGNAL_TO_NOISE * noise:
+                    wanted = max(seconds, self._longest_blind_s)
+            tried = seconds
+            seconds = self._exposed(wanted)
+            if math.isclose(seconds, tried, rel_tol=1e-3):  # at a limit
+                break
+        self._exposed(at_first)
         raise ValueError(
-            "no spot was found at any exposure: check that the laser is on, and that the camera "
-            "sees the carrier's first order; a coarser carrier brings it nearer to the middle"
+            f"no spot was found, last at an exposure of {seconds:g} s: check that the laser is on, "
+            "and that the camera sees the carrier's first order; a coarser carrier brings it "
+            "nearer to the middle, and longest_exposure_s allows for a dim one"
         )
 
     def _measure_response(self, seconds: float) -> None:
@@ -167,7 +204,10 @@ class SlmsuiteBench:
             .numpy()
         )
         commanded = np.linspace(0, 2 * math.pi, _RESPONSE_POINTS) * (1 - 1 / self.slm.bitresolution)
-        seen = np.array([self._signal(g * stripes, seconds).sum() for g in commanded])
+        if self._correction is None:
+            seen = np.array([self._signal(g * stripes, seconds).sum() for g in commanded])
+        else:
+            seen = self._uncorrected_sweep(stripes, commanded)
         powers = (commanded[:, None] / (2 * math.pi)) ** np.arange(1, 4) * 2 * math.pi
 
         def misfit(values: np.ndarray) -> np.ndarray:
@@ -181,3 +221,44 @@ class SlmsuiteBench:
                 "rad; check its wavelength setting and the polarisation"
             )
         self.response = np.stack([commanded, reached])
+
+    def _uncorrected_sweep(self, stripes: np.ndarray, commanded: np.ndarray) -> np.ndarray:
+        """The light of each grating without the wavefront correction, whose wraps would show other
+        phases than 0 and g. The spot then lies elsewhere, and is dimmer."""
+        correction = self._correction
+        self._correction = None
+        try:
+            spot, seconds = self._find_spot(math.pi * stripes, 0 * stripes)
+            # Half of the time leaves room for a modulator that is far from π at g = π.
+            counts = np.array([self._image(g * stripes, seconds / 2)[spot] for g in commanded])
+        finally:
+            self._correction = correction
+        return counts - counts[0]
+
+
+def _wavefront_correction(slm: Any) -> np.ndarray | None:
+    """The phases that slmsuite would add to a mask."""
+    if not slm.phase_correct or slm.source.get("phase") is None:
+        return None
+    phases = slm.source["phase"] * slm.aperture_mask
+    return np.asarray(phases.get() if hasattr(phases, "get") else phases, np.float64)  # CuPy's
+
+
+def _frames_flushed_by(camera: Any) -> int:
+    from slmsuite.hardware.cameras.camera import Camera
+
+    return _DEFAULT_FLUSH_FRAMES if getattr(type(camera), "flush", None) is Camera.flush else 0
+
+
+@contextmanager
+def _unbinned(camera: Any) -> Iterator[None]:
+    """Software binning shows as a range of counts beyond that of the averaged frames."""
+    if camera.bitresolution <= 2**camera.bitdepth * (camera.averaging or 1):
+        yield
+        return
+    binning = camera.get_binning()
+    camera.set_binning(1)
+    try:
+        yield
+    finally:
+        camera.set_binning(binning)

@@ -21,6 +21,9 @@ from spimtorch.optics.presets import Settings, build_emulator
 _LARGEST_EXPOSURE_STEP = 1000
 _HEADROOM = 4  # of a self-exposing layer, over the brightest recent reading
 _CLOSING = 0.9  # its full scale falls by at most this factor a call
+# Between components that are shown together. On `multiplexed`, for thermal states of N = 150 and
+# K = 12, ratios of 1, 2, 4 and 8 gave errors of 2.9, 2.7, 5.3 and 14% of the energies' spread.
+_LARGEST_EXPOSURE_RATIO = 2
 
 
 class SPIM(Meter):
@@ -129,7 +132,7 @@ class SPIM(Meter):
         self.full_scale = torch.ones_like(self.full_scale)
         readings = self._read(amplitudes, spins, validate).reshape(-1, self.frames_per_state)
         shares = headroom * readings.amax(0) / _largest_readings(amplitudes)
-        self.full_scale = shares.clamp(min=1 / _LARGEST_EXPOSURE_STEP)
+        self._expose(amplitudes, shares.clamp(min=1 / _LARGEST_EXPOSURE_STEP))
 
     def precompensate(self, calibration: Calibration) -> None:
         """From now on, divide ξ by each macropixel's fitted complex response."""
@@ -142,6 +145,24 @@ class SPIM(Meter):
         h = check_hamiltonian(self.hamiltonian)
         weights, amplitudes = (h.weights, h.amplitudes) if h.bias is None else h.folded_components()
         return working_precision(weights), working_precision(amplitudes)
+
+    def _expose(self, amplitudes: Tensor, full_scale: Tensor) -> None:
+        """Set `full_scale`, but expose no component for much longer than those shown with it.
+
+        They share the longest exposure, and the others are dimmed on the modulator. A component
+        that is dimmed far is lost in the stray light of the phase errors, which is not dimmed.
+        """
+        together = getattr(self.bench, "components_an_exposure", 1)
+        if together > 1:
+            shown = amplitudes.detach() if self.gains is None else amplitudes.detach() * self.gains
+            peaks = shown.abs().amax(1)
+            # A frame's exposure is in proportion to this, over its full scale.
+            widest = peaks.where(peaks > 0, 1).square() / _largest_readings(amplitudes)
+            groups = (widest / full_scale).split(together)
+            shortest = torch.cat([group.min().expand_as(group) for group in groups])
+            least = (widest / (_LARGEST_EXPOSURE_RATIO * shortest)).clamp(max=1)
+            full_scale = torch.maximum(full_scale, least)
+        self.full_scale = full_scale
 
     def _encode(self, amplitudes: Tensor, spins: Tensor, validate: bool) -> tuple[Patterns, Tensor]:
         """The patterns, and the reading [K] that a frame as bright as the reference stands for."""
@@ -175,11 +196,13 @@ class SPIM(Meter):
             if not self.self_exposing or not clipped.any():
                 break
             opened = (_HEADROOM * self.full_scale).clamp(max=1)
-            self.full_scale = torch.where(clipped > 0, opened, self.full_scale)
+            self._expose(amplitudes, torch.where(clipped > 0, opened, self.full_scale))
         self.report_saturation(clipped)
         if self.self_exposing and len(shares):
             factors = (_HEADROOM * shares.detach().amax(0)).clamp(min=_CLOSING)
-            self.full_scale = (factors * self.full_scale).clamp(1 / _LARGEST_EXPOSURE_STEP, 1)
+            self._expose(
+                amplitudes, (factors * self.full_scale).clamp(1 / _LARGEST_EXPOSURE_STEP, 1)
+            )
         return (shares * full_scale).reshape(*spins.shape[:-1], self.frames_per_state)
 
 

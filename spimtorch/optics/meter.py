@@ -99,8 +99,9 @@ class Meter(nn.Module):
         return Budget(self.frames_used, seconds, joules)
 
     def exposures_for(self, components: int) -> int:
-        """The frames that one state takes."""
-        return -(-components // getattr(self.bench, "components_an_exposure", 1))
+        """The frames that one state takes, with those that the camera throws away."""
+        exposures = -(-components // getattr(self.bench, "components_an_exposure", 1))
+        return exposures * getattr(self.bench, "frames_an_exposure", 1)
 
     @property
     def photons(self) -> float | None:
@@ -166,8 +167,9 @@ class Meter(nn.Module):
         if frames.is_meta:
             return
         if (times := getattr(self.bench, "exposure_seconds", lambda _: None)(patterns)) is not None:
-            self._exposed = (self._exposed or 0.0) + len(frames) * float(times.sum())
-            self._overtime += len(frames) * float(
+            taken = len(frames) * getattr(self.bench, "frames_an_exposure", 1)
+            self._exposed = (self._exposed or 0.0) + taken * float(times.sum())
+            self._overtime += taken * float(
                 (times - 1 / self.bench.frame_rate_hz).clamp(min=0).sum()
             )
         shown = patterns.amplitudes.detach().abs()
