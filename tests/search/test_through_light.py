@@ -3,8 +3,9 @@ import pytest
 import torch
 
 import spimtorch
-from spimtorch.optics import OpticsWarning
+from spimtorch.optics import LinearReadout, OpticsWarning
 from spimtorch.problems import Constraint, Ising, Knapsack, LowRankProblem, MaxCut, Partition
+from spimtorch.search.by_projections import ProjectionPopulation
 from spimtorch.search.optical import OpticalEnergy
 from tests.helpers import DARK, Interferometer, all_states, dense_energies, random_model
 
@@ -90,3 +91,16 @@ def test_a_seed_repeats_and_bad_budgets_are_named():
             spimtorch.solve(problem, optics="paper", frames=20)
     with pytest.raises(ValueError, match="needs optics"):
         spimtorch.solve(GRAPH, frames=1000)
+
+
+def test_chains_on_measured_projections_climb_as_the_temperature_allows():
+    """Independent spins in a field, which only a chain at T = 0 would never turn against it."""
+    model = LowRankProblem(
+        spimtorch.MulticomponentHamiltonian(torch.zeros(1), torch.ones(1, 8), torch.ones(8)),
+        [Constraint(np.ones(8), upper=8)],
+    ).spin_model()
+    population = ProjectionPopulation(model, 128, 0, LinearReadout(model.num_spins))
+    population.advance(np.repeat([1e-3, 2.0], 64), 8)
+    cold, warm = population.spins()[:, :8].reshape(2, -1).mean(1)
+    # Every reading ends in a move, so the mean lies a little below Boltzmann's tanh(1 / T).
+    assert cold == 1 and warm == pytest.approx(np.tanh(0.5), abs=0.15)
