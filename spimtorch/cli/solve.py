@@ -9,6 +9,7 @@ A file is read as its content shows. If it has several sensible readings, --form
   pisinger, pisinger-csv, jooken, kplib, mknap1, mknap2      public knapsack formats
   qkp, diversity, market-split           public formats of constrained selections
   lp, mps                                0/1 programs, with a linear or quadratic objective
+  dimod                                  a BQM, QM or CQM file, or a BQM as JSON
   returns, prices                        a column an asset, to choose a portfolio from
   model                                  a saved model
 

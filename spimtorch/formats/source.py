@@ -21,6 +21,7 @@ class Source(NamedTuple):
     arrays: dict[str, Any]
     notes: list[str]
     pattern: bool = False
+    is_workbook: bool = False
 
 
 def open_source(path: PathLike, sheet: str | None, option: str) -> Source:
@@ -30,7 +31,11 @@ def open_source(path: PathLike, sheet: str | None, option: str) -> Source:
         sheet: of a workbook that has several.
         option: how the user gives `sheet`, for a message.
     """
-    raw = read_bytes(path)
+    return as_source(read_bytes(path), path, sheet, option)
+
+
+def as_source(raw: bytes, path: PathLike, sheet: str | None, option: str) -> Source:
+    """`open_source` for a file whose bytes have been read."""
     if raw.startswith(arrays.NPY) or str(path).lower().endswith(".npy"):
         return Source(None, {"array": arrays.read_npy(raw)}, [])
     if raw.startswith(arrays.MAT) and raw[126:128] in (b"IM", b"MI"):
@@ -39,7 +44,7 @@ def open_source(path: PathLike, sheet: str | None, option: str) -> Source:
         if arrays.is_npz(raw):
             return Source(None, arrays.read_npz(raw), [])
         lines, name = read_sheet(raw, sheet, option)
-        return Source(lines, {}, [f"read the sheet {name!r}"])
+        return Source(lines, {}, [f"read the sheet {name!r}"], is_workbook=True)
     lines = decode(raw)
     banner = lines.data[:200].lstrip().lower().partition(b"\n")[0]
     if banner.startswith(arrays.MATRIX_MARKET):

@@ -63,12 +63,23 @@ class BinaryProgram(Problem):
 
     @classmethod
     def from_cqm(cls, model: Any) -> "BinaryProgram":
-        """From a dimod `ConstrainedQuadraticModel` of binary and spin variables. Spin +1 is 1."""
+        """From a dimod `ConstrainedQuadraticModel` of binary, spin and 0..1 integer variables.
+
+        Spin +1 is 1.
+        """
         names = list(model.variables)
         places = {name: place for place, name in enumerate(names)}
         kinds = {name: model.vartype(name).name for name in names}
+        ranges = {
+            name: (model.lower_bound(name), model.upper_bound(name))
+            for name in names
+            if kinds[name] == "INTEGER"
+        }
+        bits = {name for name, (low, high) in ranges.items() if low > -1 and high < 2}
         if others := [
-            f"{x!r} ({kinds[x].lower()})" for x in names if kinds[x] not in ("BINARY", "SPIN")
+            f"{x!r} ({kinds[x].lower()})"
+            for x in names
+            if kinds[x] not in ("BINARY", "SPIN") and x not in bits
         ]:
             raise ValueError(
                 f"only binary and spin variables can be solved, not {', '.join(others[:10])}"
@@ -86,11 +97,16 @@ class BinaryProgram(Problem):
             bounds.append(
                 (-math.inf if sense == "<=" else limit, math.inf if sense == ">=" else limit)
             )
+        for name, (low, high) in ranges.items():
+            if low > 0 or high < 1:
+                cells.append((len(bounds), places[name], 1))
+                bounds.append((low, high))
         at, columns, values = np.array(cells).reshape(-1, 3).T
         matrix = csr_array(
             (values, (at.astype(int), columns.astype(int))), (len(bounds), len(names))
         )
-        terms = [(places[name], places[name], x) for name, x in model.objective.iter_linear()]
+        costs = dict(model.objective.iter_linear())
+        terms = [(place, place, costs.get(name, 0)) for name, place in places.items()]
         terms += [(places[a], places[b], x) for a, b, x in model.objective.iter_quadratic()]
         rows = SparseRows(matrix, *np.array(bounds).reshape(-1, 2).T)
         return cls(as_entries(terms), [rows], model.objective.offset, names=names)

@@ -107,14 +107,25 @@ class SpimSampler(dimod.Sampler, dimod.Initialized):
         )
 
     def sample_cqm(
-        self, cqm: dimod.ConstrainedQuadraticModel, time_limit: float = 10.0, **options: Any
+        self,
+        cqm: dimod.ConstrainedQuadraticModel,
+        time_limit: float = 10.0,
+        *,
+        label: str | None = None,
+        **options: Any,
     ) -> dimod.SampleSet:
-        """`solve` for a constrained model of binary and spin variables, with its `options`."""
+        """`solve` for a constrained model of binary and spin variables, with its `options`.
+
+        Args:
+            label: comes back as `info["problem_label"]`, as from D-Wave's hybrid samplers.
+        """
         result = solve(cqm, time_limit, **options)
         samples = np.array([x for _, x in result.solutions or ()] or [result.solution])
         spins = [cqm.vartype(name) is dimod.SPIN for name in cqm.variables]
         samples = np.where(spins, 2 * samples - 1, samples)
         info = {"found_by": result.found_by, "stopped_by": result.stopped_by}
+        if label is not None:
+            info["problem_label"] = label
         return dimod.SampleSet.from_samples_cqm((samples, list(cqm.variables)), cqm, info=info)
 
 

@@ -24,9 +24,9 @@ from spimtorch.models.declared import uncompiled
 from spimtorch.optics import Bench
 from spimtorch.optics.meter import FramesSpent
 from spimtorch.optics.presets import Settings
-from spimtorch.problems.binary_program import BinaryProgram
 from spimtorch.problems.entries import is_series
 from spimtorch.problems.exact import Number
+from spimtorch.problems.from_dimod import from_dimod, is_dimod_model
 from spimtorch.problems.low_rank import LowRankProblem
 from spimtorch.problems.problem import Problem, SpinModel
 from spimtorch.search.annealing import TemperatureScale, anneal, quench, temper
@@ -73,7 +73,7 @@ def solve(
     start: Any = None,
     solutions: int = 1,
 ) -> Result:
-    """Search for the best solution of a problem, a Hamiltonian, a file or a dimod CQM.
+    """Search for the best solution of a problem, a Hamiltonian, a file or a model of dimod.
 
     Temperatures and penalties set themselves. Ctrl-C returns the best so far.
 
@@ -327,12 +327,11 @@ def _as_problem(problem: Any) -> Problem:
         return LowRankProblem(problem)
     if isinstance(problem, str | os.PathLike):
         return read_problem(problem)
-    if hasattr(problem, "check_feasible"):  # known by its attributes, so dimod need not be there
-        return BinaryProgram.from_cqm(problem)
+    if is_dimod_model(problem):
+        return from_dimod(problem)
     if not isinstance(problem, Problem):
-        raise TypeError(
-            f"expected a Problem, a Hamiltonian or a path, got {type(problem).__name__}"
-        )
+        kind = type(problem).__name__
+        raise TypeError(f"expected a Problem, a Hamiltonian, a dimod model or a path, got {kind}")
     return problem
 
 

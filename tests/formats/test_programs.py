@@ -68,7 +68,7 @@ def test_each_format_is_recognised_and_solved(cli, format, named):
     [
         ("lp", LP.replace(" oak elm ash", " oak elm"), r"not ash \(continuous\)"),
         ("lp", LP.replace("Binary", "General"), r"oak \(integer, from 0 to inf\)"),
-        ("lp", LP.replace("3 ash <=", "[ oak * ash ] <="), "HiGHS cannot read"),
+        ("lp", LP.replace("3 ash <=", "[ oak * ash ] <="), "line 5: the constraint is not linear"),
         ("lp", LP[:-5], "truncated"),
         ("mps", MPS.replace("UP B z 1", "UP B z 3"), r"z \(integer, from 0 to 3\)"),
         ("qkp", FILES["qkp"][0].replace("2 3 2 3", "2 3 2 3 7"), "more data"),

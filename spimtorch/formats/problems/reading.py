@@ -13,8 +13,9 @@ import pyarrow
 from spimtorch.files import PathLike
 from spimtorch.formats.model_files import find_model
 from spimtorch.formats.numerals import parse_number
-from spimtorch.formats.packed import choose_part
+from spimtorch.formats.packed import choose_part, read_bytes
 from spimtorch.formats.problems import matrices
+from spimtorch.formats.problems.dimod_files import is_dimod, read_dimod
 from spimtorch.formats.problems.histories import HISTORY_FORMATS, read_history
 from spimtorch.formats.problems.recognition import (
     FORMATS,
@@ -25,7 +26,7 @@ from spimtorch.formats.problems.recognition import (
     recognise,
 )
 from spimtorch.formats.problems.tokens import Instance, Options
-from spimtorch.formats.source import Source, open_source
+from spimtorch.formats.source import Source, as_source
 from spimtorch.formats.table import HEAD
 from spimtorch.formats.text import Lines
 from spimtorch.models import load
@@ -36,7 +37,7 @@ from spimtorch.problems.market_split import MarketSplit
 from spimtorch.problems.problem import Problem
 from spimtorch.problems.quadratic import Ising, Qubo
 
-_WITH_A_SENSE = ("orlib-qubo",)
+_WITH_A_SENSE = ("orlib-qubo", "dimod")
 _OFFSET = re.compile(
     r"\s*(?:#|%|c\s)\s*(?:objective[ _]?)?(?:offset|constant)\s*[:=\s]\s*([-+.\d]\S*)\s*$",
     re.IGNORECASE,
@@ -94,8 +95,7 @@ def read_problem(
         )
     try:
         if format != "model":
-            source = open_source(path, sheet, "--sheet")
-            format, instances = _read(source, format, options, sheet)
+            source, (format, instances) = _open(path, format, options, sheet)
         chosen = _choose(instances, instance)
         problem, notes = chosen.build(), [*source.notes, *chosen.notes]
         if capacities is not None and format != "items":
@@ -128,6 +128,17 @@ def is_a_model(path: Path) -> bool:
         return (path / "config.yaml").is_file()
     with open(path, "rb") as stream:
         return stream.read(9)[4:] == b"\0\0\0\0{" or path.suffix in (".safetensors", ".ckpt")
+
+
+def _open(
+    path: PathLike, format: str | None, options: Options, sheet: str | None
+) -> tuple[Source, Reading]:
+    raw = read_bytes(path)
+    if format == "dimod" or (format is None and is_dimod(raw)):
+        return Source(None, {}, []), ("dimod", read_dimod(raw))
+    source = as_source(raw, path, sheet, "--sheet")
+    del raw  # a large file is not held twice
+    return source, _read(source, format, options, sheet)
 
 
 def _read(source: Source, format: str | None, options: Options, sheet: str | None) -> Reading:

@@ -59,6 +59,7 @@ FORMATS = (
     "lp",
     "mps",
     *HISTORY_FORMATS,
+    "dimod",
 )
 _MEANINGS = {
     "maxcut": "a graph under a line of its counts",
