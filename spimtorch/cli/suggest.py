@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--value-column",
         metavar="C",
-        help="a name or a number from 1; by default value, score or the like, or the last",
+        help="a name or a number from 1; needed if several columns could be the value",
     )
     add("--ignore-column", action="append", default=[], metavar="C", help="one that is no variable")
     add("--sheet", metavar="NAME", help="of a workbook")
@@ -40,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from spimtorch.figures import save_figure
     from spimtorch.formats.designs import read_designs
-    from spimtorch.formats.output import check_not_an_input, csv_text, write_csv
+    from spimtorch.formats.output import check_not_an_input, write_table
     from spimtorch.models import Layout, save
     from spimtorch.search import Study
 
@@ -78,13 +78,11 @@ def run(arguments: argparse.Namespace) -> int:
         layout = Layout((len(study.bit_names),), feature_names=tuple(study.bit_names))
         save(study.surrogate(), arguments.model, layout.to_metadata())
     designs = study.ask(arguments.count)
-    # In the file's own columns, so that the rows can be pasted under it.
-    rows = [table.header, *([design.get(name, "") for name in table.header] for design in designs)]
     if arguments.output:
-        write_csv(arguments.output, rows)
+        write_table(arguments.output, table.as_text(designs))
         print(f"wrote {len(designs)} designs to {arguments.output}")
     else:
-        sys.stdout.write(csv_text(rows))
+        sys.stdout.write(table.as_text(designs))
     return 0
 
 

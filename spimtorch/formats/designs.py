@@ -1,25 +1,33 @@
 """A table of designs and their values. An empty value is awaited; "failed" or NA has failed."""
 
-import math
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spimtorch.files import PathLike
-from spimtorch.formats.data_table import is_id
-from spimtorch.formats.headers import MISSING, TRUTH, gist
-from spimtorch.formats.numerals import looks_numeric
-from spimtorch.formats.output import as_cell
-from spimtorch.formats.samples import as_number
+from spimtorch.formats.columns import is_id
+from spimtorch.formats.headers import is_counting
+from spimtorch.formats.levels import find_choices, is_switch, match_choices
+from spimtorch.formats.measurements import FAILED as FAILED
+from spimtorch.formats.measurements import VALUE_NAMES as VALUE_NAMES
+from spimtorch.formats.measurements import find_value_column, looks_measured, read_values
+from spimtorch.formats.numerals import is_number, looks_numeric
+from spimtorch.formats.output import as_cell, from_cell
 from spimtorch.formats.source import open_source
 from spimtorch.formats.table import Table, find_column, read_table
+from spimtorch.formats.text import Lines, Row
 
-VALUE_NAMES = ("value", "objective", "score", "result", "cost", "loss", "y")
-FAILED = "failed"
-_FAILURES = (MISSING | {FAILED, "fail", "failure", "error", "inf", "-inf"}) - {"", "?"}
-_SWITCHES = (("0", "1"), ("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"), ("off", "on"))
-_MOST_CHOICES = 100
+_RUN = r"run|trial|experiment|expt?|sample|test|std|standard"
+_COUNTER = r"order|no\.?|nr\.?|num|number|#|id"
+_RUN_NUMBER = re.compile(rf"({_RUN})[ _.-]?({_COUNTER})|date|timestamp", re.IGNORECASE)
+_MAYBE_RUN_NUMBER = re.compile(f"{_RUN}|{_COUNTER}", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[-+]?(0|\d{4,}),\d+|[-+]?\d+,(\d\d?|\d{4,})")  # and not 1,000
+_FEWEST_COUNTED = 4  # 1, 2, 3 are as likely levels
 
 
 class Designs(NamedTuple):
@@ -29,6 +37,7 @@ class Designs(NamedTuple):
         variables: each one's choices, as the file writes them.
         values: None where it is awaited, and NaN where the measurement failed.
         header: the names of all the columns, those that are no variables included.
+        delimiter, decimal_mark: the file's own.
     """
 
     variables: dict[str, tuple[Any, ...]]
@@ -37,6 +46,28 @@ class Designs(NamedTuple):
     value_name: str
     notes: list[str]
     header: list[str]
+    delimiter: str = ","
+    decimal_mark: str = "."
+
+    def as_text(self, designs: Iterable[Mapping[str, Any]]) -> str:
+        """The header and new designs, written so that they can be pasted under the file."""
+        rows = [[self._spelled(design.get(name, "")) for name in self.header] for design in designs]
+        lines = (self.delimiter.join(map(self._field, row)) for row in [self.header, *rows])
+        return "".join(f"{line}\n" for line in lines)
+
+    def _spelled(self, choice: Any) -> str:
+        """A choice that the user added gets the table's decimal mark."""
+        text = str(choice)
+        is_added = not any(choice in row for row in self.rows)
+        return text.replace(".", self.decimal_mark) if is_added and is_number(text) else text
+
+    def _field(self, text: str) -> str:
+        """Quoted where the reader would split the cell, lose it, or see a comment."""
+        cell = as_cell(text)
+        is_lost = self.delimiter == " " and not cell
+        if is_lost or self.delimiter in cell or '"' in cell or cell.startswith(("#", "%", "//")):
+            return '"' + cell.replace('"', '""') + '"'
+        return cell
 
 
 def read_designs(
@@ -51,16 +82,62 @@ def read_designs(
         source = open_source(path, sheet, "--sheet")
         if source.lines is None:
             raise ValueError("the designs must be a table of text or a workbook")
-        table = read_table(source.lines, header=True)
-        if table.header is None or all(map(looks_numeric, filter(None, table.header.cells))):
-            raise ValueError("the first line must name the columns")
-        if len(table) and (table.widths > len(table.header.cells)).any():
-            table.check_rectangular()
-        return _designs(
-            table, value_column, dict(choices or {}), ignore, [*source.notes, *table.notes()]
-        )
+        table = _read_table(source.lines)
+        notes = [*source.notes, *table.notes()]
+        designs = _designs(table, value_column, dict(choices or {}), ignore, notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    if source.is_workbook:
+        return designs
+    return designs._replace(delimiter=table.delimiter, decimal_mark=_decimal_mark(table))
+
+
+def _read_table(lines: Lines) -> Table:
+    """The table without what pasting adds to it: marks of text, and copies of the header."""
+    table = read_table(lines, header=True)
+    _check_one_delimiter(table, lines)
+    if table.header is None or all(map(looks_numeric, filter(None, table.header.cells))):
+        raise ValueError("the first line must name the columns")
+    for row in np.flatnonzero(table.widths > len(table.header.cells))[:1]:
+        if any(table.row(row).cells[len(table.header.cells) :]):
+            raise ValueError(
+                f"line {table.lines[row]} has {table.widths[row]} values, "
+                f"but the header {len(table.header.cells)} names"
+            )
+    if lines.notes:
+        _check_one_encoding(lines)
+    header = Row(table.header.line, [from_cell(name) for name in table.header.cells])
+    table = replace(table.map_cells(from_cell), header=header)
+    rows = zip(*map(table.texts, range(table.width)), strict=True)
+    return table.select(np.array([list(cells) != table.names for cells in rows], bool))
+
+
+def _check_one_delimiter(table: Table, lines: Lines) -> None:
+    """Rows with another separator would pass for titles, or for rows of one cell."""
+    filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+    following = {number: after for (number, _), (_, after) in pairwise(filled)}
+    short = table.lines[table.widths == 1].tolist() if table.width > 1 else []
+    for number in [*(row.line for row in table.skipped), *short]:
+        for other in set(",;\t|") - {table.delimiter}:
+            count = lines[number - 1].count(other)
+            if count and (number in short or following.get(number, "").count(other) == count):
+                raise ValueError(
+                    f"line {number} separates its cells by {other!r}, and other lines by "
+                    f"{table.delimiter!r}; use one separator throughout"
+                )
+
+
+def _check_one_encoding(lines: Lines) -> None:
+    """UTF-8 that is appended to Windows-1252 would make a second choice of each accented one."""
+    for number, line in enumerate(lines, 1):
+        with suppress(UnicodeError):
+            if line.encode("cp1252").decode() != line:
+                raise ValueError(f"line {number} is in UTF-8, unlike others; save it all as UTF-8")
+
+
+def _decimal_mark(table: Table) -> str:
+    cells = (cell.rstrip("% ") for column in range(table.width) for cell in table.texts(column))
+    return "," if any(map(_DECIMAL_COMMA.fullmatch, cells)) else "."
 
 
 def _designs(
@@ -72,102 +149,53 @@ def _designs(
 ) -> Designs:
     names = table.names
     columns = [c for c in range(table.width) if names[c] or (len(table) and not table.is_blank(c))]
-    likely = [
-        c
-        for name in VALUE_NAMES
-        for c in columns
-        if names[c].lower() == name and names[c] not in known
-    ]
-    if wanted is not None:
-        value = find_column(table, wanted, "--value-column", base=1)
-    elif len(likely) > 1 and names[likely[1]].lower() != "y":
-        raise ValueError(
-            f"is the value {names[likely[0]]!r} or {names[likely[1]]!r}? Use --value-column"
-        )
-    else:
-        value = (likely or columns[-1:])[0]
+    value = None if wanted is None else find_column(table, wanted, "--value-column", base=1)
     left_out = [find_column(table, name, "--ignore-column", base=1) for name in ignore]
-    left_out += [
-        c
-        for c in columns
-        if c != value and names[c] not in known and len(table) > 2 and is_id(table, c)
-    ]
+    open_columns = [c for c in columns if c not in (value, *left_out) and names[c] not in known]
+    left_out += [c for c in open_columns if _identifies_runs(table, c)]
+    open_columns = [c for c in open_columns if c not in left_out]
+    if value is None and not open_columns:
+        raise ValueError("no column is left for the value; name it with --value-column")
+    value = find_value_column(table, open_columns) if value is None else value
+    values = read_values(table, value)
+    left_out += [c for c in open_columns if c != value and len(table) and table.is_empty(c).all()]
     columns = [c for c in columns if c != value and c not in left_out]
     notes.append(f"the value is column {table.title(value)}")
     notes += [f"not a variable: column {table.title(c)}" for c in left_out]
-    titles = [names[c].removeprefix("'") if names[c][1:] in known else names[c] for c in columns]
-    if not columns or not all(titles) or len(set(titles)) < len(titles):
+    titles = [names[c] for c in columns]
+    if not columns or not all(titles) or any(names.count(title) > 1 for title in titles):
         raise ValueError("beside the value there must be columns, each with a name of its own")
     if odd := known.keys() - set(titles):
         raise ValueError(f"there is no column {sorted(odd)[0]!r}")
+    among_bits = all(is_switch(table.texts(c)) for c in columns)
     variables, cells = {}, []
     for title, column in zip(titles, columns, strict=True):
-        texts = table.texts(column)
-        variables[title] = own = tuple(known.get(title) or _choices_in(texts, title, notes))
-        cells.append(_matched(table, column, own))
-    values = _values(table, value)
-    return Designs(
-        variables,
-        [list(row) for row in zip(*cells, strict=True)],
-        values,
-        names[value],
-        notes,
-        list(names),
-    )
+        if not known.get(title):
+            _check_is_a_setting(table, column, notes)
+        variables[title] = tuple(known.get(title) or find_choices(table, column, among_bits, notes))
+        cells.append(match_choices(table, column, variables[title]))
+    rows = [list(row) for row in zip(*cells, strict=True)]
+    return Designs(variables, rows, values, names[value], notes, list(names))
 
 
-def _key(cell: str) -> object:
-    """One key for 1, 1.0, yes and TRUE."""
-    number = as_number(cell)
-    return TRUTH.get(cell.lower(), cell) if math.isnan(number) else number
+def _identifies_runs(table: Table, column: int) -> bool:
+    """Judged on the filled cells, since suggested rows come without a number."""
+    name, filled = table.names[column], table.select(~table.is_empty(column))
+    cells = filled.texts(column)
+    numbered = len(set(cells)) == len(cells) and all(re.search(r"\d", cell) for cell in cells)
+    if _RUN_NUMBER.fullmatch(name) or (_MAYBE_RUN_NUMBER.fullmatch(name) and numbered):
+        return True
+    return (numbered or len(cells) > 2) and is_id(filled, column)
 
 
-def _choices_in(texts: list[str], title: str, notes: list[str]) -> Sequence[str]:
-    spellings = {_key(text): text for text in reversed(texts) if text}
-    if spellings.keys() <= {0, 1}:
-        seen = next(iter(spellings.values()), "0")
-        pair = next((x for x in _SWITCHES if seen.lower() in x), _SWITCHES[0])
-        style = str.upper if seen.isupper() else str.title if seen.istitle() else str
-        return [spellings.get(bit, style(pair[bit])) for bit in (0, 1)]
-    numeric = not any(isinstance(key, str) for key in spellings)
-    choices = sorted(spellings.values(), key=as_number if numeric else str)
-    if len(choices) > _MOST_CHOICES or 10 < len(choices) == len(texts):
+def _check_is_a_setting(table: Table, column: int, notes: list[str]) -> None:
+    if len(table) >= _FEWEST_COUNTED and is_counting(table.texts(column)):
         raise ValueError(
-            f"column {title!r} has {len(choices)} different values, so it is no binary or "
-            "categorical variable. Leave it out with --ignore-column, or list them with --choices"
+            f"column {table.title(column)} counts the rows. If it numbers the runs, leave it out "
+            "with --ignore-column; if it is a variable, list its values with --choices"
         )
-    if (
-        not numeric
-        and len({gist(x) for x in choices}) < len(choices)
-        and min(map(len, choices)) > 1
-    ):
-        raise ValueError(
-            f"column {title!r} spells one choice in several ways: {', '.join(choices)}"
+    if looks_measured(table, column):
+        notes.append(
+            f"column {table.title(column)} never repeats; if it was measured and not set, "
+            "leave it out with --ignore-column"
         )
-    notes.append(f"{title} is one of {', '.join(choices)}, in no order; --choices adds others")
-    return choices
-
-
-def _matched(table: Table, column: int, choices: Sequence[Any]) -> list[Any]:
-    by_text = {str(form).strip(): x for x in choices for form in (as_cell(str(x)), x)}
-    by_key = {_key(str(x)): x for x in choices}
-    matched = []
-    for line, text in zip(table.lines.tolist(), table.texts(column), strict=True):
-        if text not in by_text and _key(text) not in by_key:
-            raise ValueError(
-                f"line {line}, column {table.title(column)}: {text!r} is none of "
-                f"{', '.join(map(str, choices[:20]))}"
-            )
-        matched.append(by_text[text] if text in by_text else by_key[_key(text)])
-    return matched
-
-
-def _values(table: Table, column: int) -> list[float | None]:
-    texts = table.texts(column)
-    values: list[float | None] = [math.nan if x.lower() in _FAILURES else None for x in texts]
-    measured = [n for n, x in enumerate(texts) if x not in ("", "?") and values[n] is None]
-    if measured:
-        numbers = table.select(np.isin(np.arange(len(texts)), measured)).numbers(column)[0]
-        for row, number in zip(measured, numbers.tolist(), strict=True):
-            values[row] = float(number)
-    return values

@@ -20,8 +20,12 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
-    """Write `csv_text` atomically; with accents it gets the mark by which Excel knows UTF-8."""
-    text = csv_text(rows)
+    """Write `csv_text` with `write_table`."""
+    write_table(path, csv_text(rows))
+
+
+def write_table(path: PathLike, text: str) -> None:
+    """Write atomically; with accents the text gets the mark by which Excel knows UTF-8."""
     write_text(path, text if text.isascii() else "\ufeff" + text)
 
 
@@ -35,4 +39,9 @@ def check_not_an_input(output: PathLike | None, *inputs: PathLike) -> None:
 def as_cell(value: Any) -> Any:
     """A value as it is written."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA)
-    return f"'{value}" if risky and not is_number(value) else value
+    return f"'{value}" if risky and not is_number(value.replace(",", ".")) else value
+
+
+def from_cell(cell: str) -> str:
+    """The text that `as_cell` wrote as this cell."""
+    return cell[1:].strip() if cell.startswith("'") and as_cell(cell[1:]) == cell else cell

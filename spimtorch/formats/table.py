@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
@@ -145,6 +145,11 @@ class Table:
         """The rows of a slice, or of a boolean mask."""
         columns = [x[rows] if isinstance(rows, slice) else x.filter(rows) for x in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows], widths=self.widths[rows])
+
+    def map_cells(self, change: Callable[[str], str]) -> "Table":
+        """The table with each cell changed. For small tables: it runs in Python."""
+        texts = ([change(cell) for cell in column.to_pylist()] for column in self.columns)
+        return replace(self, columns=[pa.chunked_array([x], pa.string()) for x in texts])
 
     def check_rectangular(self) -> None:
         """Refuse rows of different lengths."""

@@ -91,6 +91,8 @@ class DesignSpace:
         if member in self.bit_names:
             return self.bit_names.index(member)
         if member in self.choices and len(self.choices[member]) == 2:
+            if _is_a_switch(self.choices[member][::-1]) and not _is_a_switch(self.choices[member]):
+                raise ValueError(f"for one_hot, list the choices of {member} with off first")
             return self.places[member][0]
         if isinstance(member, Integral) and 0 <= int(member) < self.size:
             return int(member)
@@ -141,4 +143,9 @@ def _choices(variables: Any) -> dict[str, tuple[Any, ...]]:
     for name, own in choices.items():
         if not own or len(set(map(str, own))) < len(own):
             raise ValueError(f"{name} needs choices that read differently, got {list(own)}")
+        if twins := [x for place, x in enumerate(own) if x in own[:place]]:
+            raise ValueError(
+                f"{name} has the choices {own[own.index(twins[0])]!r} and {twins[0]!r}, "
+                "which are equal in Python; give one of them as text"
+            )
     return choices

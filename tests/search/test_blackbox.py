@@ -132,12 +132,12 @@ def test_suggest_reads_a_table_and_leaves_it_alone(cli):
     Path("tried.csv").write_text(text := "id;coat;metal;a;b;c;yield\n" + "\n".join(rows))
     words = "--maximize", "--count", 3, "--plot", "best.png", "--model", "fit.safetensors"
     status, out, err = cli("suggest", "tried.csv", *words)
-    header, *new = csv.reader(io.StringIO(out))
+    header, *new = csv.reader(io.StringIO(out), delimiter=";")
     assert status == 0 and "38 measured, 1 failed, 1 awaited" in err and header[-1] == "yield"
     assert tuple(new[0][1:6]) == best and len({tuple(x[1:6]) for x in new} - set(designs)) == 3
     assert spimtorch.load("fit.safetensors").num_spins == 7 and Path("best.png").exists()
     rules = "--choices", "metal=Au,Ag,Cu,Pt", "--constraint", "metal=Pt + coat >= 2"
-    assert ",Yes,Pt," in cli("suggest", "tried.csv", *rules)[1]
+    assert ";Yes;Pt;" in cli("suggest", "tried.csv", *rules)[1]
     for words, cause in [
         (["--output", "tried.csv"], "overwrite"),
         (["--constraint", "a + tin <= 1"], "cannot read '+ tin'"),

@@ -120,6 +120,8 @@ class Study:
             batch.append(found)
             taken[found.tobytes()] = None
         if not batch:
+            if len(taken) == math.prod(map(len, self.space.choices.values())):
+                raise NoDesignLeft(f"all {len(taken)} designs are in the table already")
             raise NoDesignLeft("no new design was found that obeys the constraints")
         if len(batch) < wanted:
             warnings.warn(f"only {len(batch)} new designs are left", stacklevel=2)
