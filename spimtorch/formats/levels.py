@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from spimtorch.formats.headers import TRUTH, gist, letters_are_truth
+from spimtorch.formats.headers import MISSING, TRUTH, gist, letters_are_truth
+from spimtorch.formats.numerals import looks_numeric
 from spimtorch.formats.samples import as_number
 from spimtorch.formats.table import Table
 
@@ -36,6 +37,7 @@ def find_choices(table: Table, column: int, among_bits: bool, notes: list[str]) 
             )
         if _ERROR_CELL.fullmatch(text):
             raise ValueError(f"{where}: {text} is a spreadsheet's error; write the setting there")
+    _check_among_numbers(table, column)
     key = _key_for(texts, table.delimiter)
     spellings = {key(text): text for text in reversed(texts)}
     if key is _truth:
@@ -80,8 +82,22 @@ def match_choices(table: Table, column: int, choices: Sequence[Any]) -> list[Any
     return matched
 
 
+def _check_among_numbers(table: Table, column: int) -> None:
+    """Beside numbers, "none" or "auto" is a choice, but "n/a" or "about 5" is a remark."""
+    texts = table.texts(column)
+    words = {text for text in texts if not looks_numeric(text)}
+    if len(words) != 1 or len(set(texts)) < 3:
+        return
+    word = words.pop()
+    if word.lower() in MISSING - {"none", "-"} or re.search(r"(?<![\w/])\d+(?![\w/])", word):
+        raise ValueError(
+            f"line {table.lines[texts.index(word)]}, column {table.title(column)}: {word!r} stands "
+            "among numbers. Write the setting there, or list it with --choices if it is one"
+        )
+
+
 def _switch_of(seen: str, among_bits: bool) -> list[str] | None:
-    """Off and on in the style of the one cell seen. A lone 1 or N may be an amount or an element."""
+    """Off and on in the style of the one cell seen. A lone 1 may be an amount, and N nitrogen."""
     pairs = (*_SWITCHES, ("n", "y"), ("f", "t")) if among_bits else _SWITCHES[1:]
     pair = next((x for x in pairs if seen.lower() in x), _SWITCHES[0] if among_bits else None)
     if pair is None:

@@ -45,10 +45,10 @@ def find_value_column(table: Table, columns: list[int]) -> int:
 def looks_measured(table: Table, column: int) -> bool:
     """Whether a column has numbers that neither repeat nor step evenly, as settings would."""
     values = np.sort([as_number(cell.rstrip("% ")) for cell in _measured(table, column)])
+    if len(values) < _FEWEST_MEASURED:
+        return False
     steps = np.diff(values)
-    return (
-        len(values) >= _FEWEST_MEASURED and (steps > 0).all() and not np.allclose(steps, steps[0])
-    )
+    return bool((steps > 0).all()) and not np.allclose(steps, steps[0])
 
 
 def read_values(table: Table, column: int) -> list[float | None]:

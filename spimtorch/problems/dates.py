@@ -24,7 +24,7 @@ _CLOCK = re.compile(
 _FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|[年月日]")
 _MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _QUARTER = re.compile(r"(?<![a-z])q([1-4])|(?<=\d)m(?=\d)")  # and the M of 2024M03
-_COUNT = re.compile(r"([^\d.-]*)(-?\d+(?:\.\d+)?)")  # 17, or "week 17"
+_COUNT = re.compile(r"([^\d.-]*)((?:^-)?\d+(?:\.\d+)?)")  # -3 or "week 17", but not Mar-03
 _REMEDY = "write the dates as 2025-03-31; or put the oldest row first, and remove the dates"
 
 

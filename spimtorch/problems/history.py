@@ -77,7 +77,7 @@ def check_assets(names: Sequence[str]) -> None:
     if has_range or "volume" in whole_names or (len(fields) > 1 and found & {"close", "volume"}):
         raise ValueError(
             f"the columns {', '.join(names[:8])} are fields of a ticker, such as its close and "
-            "volume, and no assets; give one column of closing prices for each asset"
+            "volume, and no assets; give each asset one column of closing prices, under its name"
         )
 
 

@@ -124,6 +124,8 @@ def test_which_columns_are_variables(read, text, variables, values):
         ("x,y,z\n0,2,3\n1,4,1\n", "'y' or 'z'"),
         ("Versuch,metal,yield\n1,Au,9\n2,Ag,4\n3,Cu,1\n4,Au,8\n", "'Versuch' counts the rows"),
         ("heat,yield\n40,1\n#DIV/0!,2\n", "line 3.*spreadsheet's error"),
+        ("heat,yield\n40,1\n60,3\nNaN,2\n", "line 4.*among numbers"),
+        ("heat,yield\n40,1\n60,3\nabout 60,2\n", "line 4.*among numbers"),
         ("metal,salt,yield\nAu,,45\nAg,acid,5\n", "line 2.*Write none"),
         ("metal,yield\nDATA,DATA\nAu,9\n", "line 2.*second header row"),
         ("metal,yield\nAu,91%\nAg,0.5\n", "% after every value"),

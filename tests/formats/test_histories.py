@@ -45,7 +45,7 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     ("dates", "styles"),
     [
-        (PRICES.index, DAY_STYLES),
+        (PRICES.index, [*DAY_STYLES, "%b-%d", "day %j"]),
         (NEW_YEAR, DAY_STYLES),
         (MONTHS, ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%Y%m", "%YM%m", "%d/%m/%Y"]),
         (pd.date_range("2025-03-03 10:00", periods=6, freq="h"), ["%m/%d/%Y %I:%M %p", "%H:%M"]),

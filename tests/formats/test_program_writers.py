@@ -94,6 +94,7 @@ def test_what_pulp_pyomo_gurobi_and_docplex_write(path):
         (lp("1e+0 + a\n - 2.5 + 1e+1 b >= -1"), lambda a, b, c: a or b),
         (lp("r: -1 <= a - b - c + 1 < 1 s: c => 1"), lambda a, b, c: c),
         (lp("r: 2 >= a + b + c >= 2"), lambda a, b, c: a + b + c == 2),
+        (lp("r: a + b <= 1\n empty: >= -1\n wide: c <= +inf"), lambda a, b, c: not (a and b)),
         (lp("r: a + b + a <= 2"), lambda a, b, c: not (a and b)),
         (lp("r: a + b - 2 s = 1", more="Bounds\n 0 <= s <= 0.5"), lambda a, b, c: a or b),
         (lp("r: a + b + k <= 4", more="Bounds\n k = 3"), lambda a, b, c: not (a and b)),

@@ -155,7 +155,7 @@ def _without_gaps(
     table: Table, columns: list[int], gaps: np.ndarray, notes: list[str]
 ) -> tuple[list[int], np.ndarray]:
     """The assets that have any value, and which rows have a value for all of those."""
-    empty = gaps.all(1)
+    empty = np.asarray(gaps.all(1))
     notes += [
         f"left out column {table.title(columns[n])}: it is empty" for n in np.flatnonzero(empty)
     ]
@@ -163,7 +163,7 @@ def _without_gaps(
     if not columns:
         raise ValueError("every asset's column is empty")
     gaps = gaps[~empty]
-    lacking = gaps.any(0)
+    lacking = np.asarray(gaps.any(0))
     if lacking.any():
         trouble = (
             f"{lacking.sum():,} of {len(table):,} rows have a gap, first line "
