@@ -14,13 +14,31 @@ _ROWS_AT_ONCE = 20_000
 # would have met this often. Rare words miss each other by chance.
 _EXPECTED_MEETINGS = 20.0
 _LEAST_COVER = 0.5  # of the rows; words of different topics also avoid each other, but cover few
+# Of the open groups in one half of the rows, this share may be broken in the other. Real ones never
+# are, while among MNIST's pixels and other sparse columns nearly all are.
+_MOST_BROKEN = 0.25
 
 
 def with_groups(layout: Layout, spins: Tensor) -> Layout:
     """`layout` with the sets of features of which no row of `spins` has two on.
 
-    A set is closed if every row has one on, and open otherwise. Images have none.
+    A set is closed if every row has one on, and open otherwise. Images have none. Among many
+    rare columns some never meet by chance, so open sets are kept only if those found in one half
+    of the rows hold in the other.
     """
+    found = _with_all_groups(layout, spins, _EXPECTED_MEETINGS)
+    if found.open_groups == layout.open_groups:
+        return found
+    halves, broken = (spins[::2], spins[1::2]), []
+    for half, other in (halves, halves[::-1]):
+        candidates = _with_all_groups(layout, half, _EXPECTED_MEETINGS / 2)
+        for group in candidates.open_groups[len(layout.open_groups) :]:
+            broken.append(bool(((other[:, group] > 0).sum(1) > 1).any()))
+    holds = sum(broken) <= _MOST_BROKEN * len(broken)
+    return found if holds else replace(found, open_groups=layout.open_groups)
+
+
+def _with_all_groups(layout: Layout, spins: Tensor, meetings: float) -> Layout:
     taken = {i for group in layout.groups + layout.open_groups for i in group}
     free = [i for i in range(layout.features) if i not in taken]
     if len(layout.shape) > 1 or not 1 < len(free) <= _MOST_FEATURES:
@@ -31,7 +49,8 @@ def with_groups(layout: Layout, spins: Tensor) -> Layout:
     counts = together.diagonal().double().numpy()
     both_known = sum(x.float().T @ x.float() for x in known.split(_ROWS_AT_ONCE))
     shares = counts / known.sum(0).clamp(min=1).numpy()
-    expected = np.outer(shares, shares) * torch.as_tensor(both_known).numpy()
+    # In units of the meetings that are evidence enough.
+    expected = np.outer(shares, shares) * torch.as_tensor(both_known).numpy() / meetings
     apart = (together == 0).numpy() & (expected > 0)
     closed: list[list[int]] = []
     open_: list[list[int]] = []
@@ -41,9 +60,7 @@ def with_groups(layout: Layout, spins: Tensor) -> Layout:
         return bool((on[:, members] | ~known[:, members]).any(1).all())
 
     for members in _runs(apart):  # one-hot encoders write a variable's columns side by side
-        if np.triu(expected[np.ix_(members, members)], 1).sum() > _EXPECTED_MEETINGS and is_closed(
-            members
-        ):
+        if np.triu(expected[np.ix_(members, members)], 1).sum() > 1 and is_closed(members):
             closed.append(members)
             left[members] = False
     for first in np.argsort(-counts, kind="stable").tolist():
@@ -73,6 +90,6 @@ def _grown(
 ) -> list[int]:
     members, candidates = [first], np.flatnonzero(apart[first] & left)
     for column in candidates[np.argsort(-counts[candidates], kind="stable")].tolist():
-        if apart[members, column].all() and expected[members, column].sum() > _EXPECTED_MEETINGS:
+        if apart[members, column].all() and expected[members, column].sum() > 1:
             members.append(column)
     return members

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 from spimtorch.lazy import lazy_attributes
 
+# SpimDensity and SpimClassifier are public too, but listing them would make `import *` need
+# scikit-learn.
 __all__ = [
     "ContrastiveDivergence",
     "FittedMachine",
@@ -26,6 +28,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from spimtorch.learning.machines import Machine
+    from spimtorch.learning.model_search.estimators import SpimClassifier as SpimClassifier
+    from spimtorch.learning.model_search.estimators import SpimDensity as SpimDensity
     from spimtorch.learning.model_search.fitting import FittedMachine, fit
     from spimtorch.learning.objectives import (
         ContrastiveDivergence,
@@ -53,6 +57,8 @@ __getattr__ = lazy_attributes(
         "ContrastiveDivergence": "objectives",
         "FittedMachine": "model_search.fitting",
         "fit": "model_search.fitting",
+        "SpimClassifier": "model_search.estimators",
+        "SpimDensity": "model_search.estimators",
         "Learner": "objectives",
         "Machine": "machines",
         "MaximumPseudoLikelihood": "objectives",

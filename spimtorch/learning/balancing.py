@@ -2,7 +2,7 @@
 
 A mode's weight is an exponential of a sum over all the spins, so the noise of the last steps leaves
 it astray. Adding to the bias a field Σ_c a_c (μ_c - μ), where μ_c is a cluster's mean, moves weight
-between the modes and hardly changes their shapes. The likelihood is concave in a, and weighted
+between the modes and hardly changes their shapes. The likelihood is concave in a, and
 samples of the model give its maximum.
 """
 
@@ -17,15 +17,20 @@ from torch import Tensor
 from spimtorch.data.spin_data import known_means
 from spimtorch.learning.machines import Machine
 from spimtorch.learning.mixture import Mixture
-from spimtorch.learning.scoring.likelihood import completed_rows
-from spimtorch.learning.scoring.weighing import WeightedDraws
+from spimtorch.learning.scoring.partition import completed_rows
+from spimtorch.learning.scoring.weighing import sample_by_jumps
 from spimtorch.models.precision import without_autocast
-from spimtorch.sampling import ConvergenceWarning, equilibrate
+from spimtorch.sampling import Chains, ConvergenceWarning, Sampler, equilibrate
 
 # A Gaussian prior on the change of a cluster's log weight, as strong as this many samples.
 _PRIOR_SAMPLES = 1.0
 _SAMPLES = 4000
+_FEWEST_EFFECTIVE = 100  # samples; fewer would add more error to the shares than training left
 _KNOWN_ROWS = 500
+# Chains are stuck if their place among the clusters keeps this correlation over so many sweeps.
+_STUCK_CORRELATION = 0.5
+_PROBE_SWEEPS = 100
+_PROBE_CHAINS = 128
 # Directions of the clusters' means that explain less of their spread than this are no modes.
 _LEAST_SPREAD = 0.02
 
@@ -40,10 +45,10 @@ def balance(machine: Machine, rows: Tensor, clusters: Mixture, seconds: float = 
     """
     if len(clusters) < 2 or machine.change() is not None:
         return False
-    sampled = _weighted_samples(machine, rows, clusters, time.monotonic() + seconds)
+    sampled = _samples(machine, rows, clusters, time.monotonic() + seconds)
     if sampled is None:
         return False
-    states, log_weights, count = sampled
+    states, count = sampled
     directions = _directions(clusters)
     means = known_means(rows)
     features = torch.cat(
@@ -54,7 +59,7 @@ def balance(machine: Machine, rows: Tensor, clusters: Mixture, seconds: float = 
 
     def loss_and_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
         shift = torch.from_numpy(values)
-        logs = log_weights + features @ shift
+        logs = features @ shift
         loss = logs.logsumexp(0) + prior * shift @ shift / 2
         return float(loss), (logs.softmax(0) @ features + prior * shift).numpy()
 
@@ -62,12 +67,28 @@ def balance(machine: Machine, rows: Tensor, clusters: Mixture, seconds: float = 
     return machine.add_fields(torch.from_numpy(shift).float() @ directions)
 
 
-def _weighted_samples(
+@torch.no_grad()
+@without_autocast
+def needs_equilibrate(machine: Machine, rows: Tensor, clusters: Mixture) -> bool:
+    """Whether the machine has separated modes that neither sweeps nor jumps mix."""
+    if len(clusters) < 2 or machine.change() is not None:
+        return False
+    if sample_by_jumps(machine, clusters, 0)[0] is not None:
+        return False
+    h, layout = machine.energy_and_layout(up_to_constant=True)
+    start = completed_rows(h, layout, rows, _PROBE_CHAINS, 0).spins
+    end = Sampler(one_hot=layout.one_hot).step(h, Chains(start), _PROBE_SWEEPS).spins
+    leading = _directions(clusters)[0]
+    places = torch.stack([x[:, : layout.visible].cpu().float() @ leading for x in (start, end)])
+    return bool(places.corrcoef()[0, 1] > _STUCK_CORRELATION)
+
+
+def _samples(
     machine: Machine, rows: Tensor, clusters: Mixture, deadline: float
-) -> tuple[Tensor, Tensor, float] | None:
-    """Visible states, their log weights, and how many independent samples they are worth."""
-    if not machine.layout.deep and (draws := WeightedDraws.of(machine, clusters, 0)).are_enough:
-        return draws.states, draws.log_weights, draws.effective_count
+) -> tuple[Tensor, float] | None:
+    """Visible states, and how many independent samples they are worth."""
+    if (samples := sample_by_jumps(machine, clusters, 0)[0]) is not None:
+        return samples.states.flatten(0, 1), samples.effective_count
     if (seconds := deadline - time.monotonic()) <= 0:
         return None
     h, layout = machine.hamiltonian(), machine.layout
@@ -75,9 +96,9 @@ def _weighted_samples(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         found = equilibrate(h, _SAMPLES, one_hot=layout.one_hot, time_limit=seconds, known=known)
-    if not found.converged:
+    if found.effective_count < _FEWEST_EFFECTIVE:
         return None
-    return found.spins[:, : layout.visible], torch.zeros(_SAMPLES).double(), found.effective_count
+    return found.spins[:, : layout.visible], found.effective_count
 
 
 def _directions(clusters: Mixture) -> Tensor:

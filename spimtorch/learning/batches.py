@@ -27,7 +27,9 @@ def spins_of(batch: Any, layout: Layout) -> Tensor:
             f"and {layout.classes} label spins. To learn y too, give the learner "
             f"layout=Layout(({rows.shape[-1]},), classes)"
         )
-    if len(parts) > 1:
+    if len(parts) > 1 and takes_labels:
+        warnings.warn("a batch is (x, y), so its further parts are not used", stacklevel=2)
+    elif len(parts) > 1:
         warnings.warn(
             "x fills all the model's spins, so the rest of each batch is not used. To learn y too, "
             "give the model a spin for each class, and the learner a layout with those classes",

@@ -101,6 +101,7 @@ class Learner(lightning.LightningModule):
         self.paths: dict[str, str] = {"gradient": "autograd"}
         self._rates_given = rates is not None
         self._step_without_trainer = 0
+        self._checked_epoch: int | None = None
         self._totals: dict[str, Tensor] = {}  # each score's sum, and the rows that have it
         if not generative_weight and not label_weight:
             raise ValueError("generative_weight and label_weight are both 0: nothing to learn")
@@ -184,12 +185,14 @@ class Learner(lightning.LightningModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Tensor:
         layout = self.machine.layout
         spins = spins_of(batch, layout)
-        unlabelled = self.attached and self.trainer.predicting
-        size = (
-            layout.features if unlabelled and spins.shape[-1] < layout.visible else layout.visible
-        )
-        if self.global_step == 0 or not (self.trainer.training or self.trainer.validating):
-            (check_rows if self.missing or unlabelled else check_spins)(spins, size, "a batch")
+        stage = self.trainer.state.stage if self.attached else "train"
+        # Checking every batch would cost a tenth of a small step.
+        if stage != "train" or self._checked_epoch != self.current_epoch:
+            unlabelled = stage == "predict" and spins.shape[-1] < layout.visible
+            check = check_spins if stage == "train" and not self.missing else check_rows
+            check(spins, layout.features if unlabelled else layout.visible, "a batch")
+        if stage == "train":
+            self._checked_epoch = self.current_epoch
         return spins
 
     def transfer_batch_to_device(
@@ -206,6 +209,8 @@ class Learner(lightning.LightningModule):
         super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if not self.automatic_optimization:  # Lightning then calls no optimizer_step
+            self.apply_schedule(optimizer)
         if not self._logs_this_step():
             return
         gradients = [p.grad for p in self.parameters() if p.grad is not None]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -68,6 +69,12 @@ class Mixture:
         for spare, group in enumerate(layout.open_groups, layout.visible):
             fields[:, group] -= fields[:, [spare]]
         return cls(layout, fields[:, : layout.visible], shares)
+
+    @classmethod
+    def from_lists(cls, layout: Layout, fields: Any, shares: Any) -> "Mixture":
+        """From stored values, for the visible spins of any layout."""
+        fields = torch.as_tensor(fields).view(len(shares), layout.visible)
+        return cls(replace(layout, hidden=0, deep=0), fields, torch.as_tensor(shares))
 
     def __len__(self) -> int:
         return len(self.shares)

@@ -57,7 +57,7 @@ def with_scouts(clusters: Mixture, machine: Machine, seed: int) -> tuple[Mixture
 @torch.no_grad()
 @without_autocast
 def jump(machine: Machine, proposal: Mixture, chains: Chains) -> tuple[Chains, Tensor]:
-    """One Metropolis move of every chain's visible spins, and the share that was accepted."""
+    """One Metropolis move of every chain's visible spins, and which chains [chains] accepted it."""
     generator = np.random.default_rng([chains.seed, chains.first_chain, chains.step, 1])
     spins, visible = chains.spins, machine.layout.visible
     drawn = proposal.draw(len(spins), generator)
@@ -69,7 +69,7 @@ def jump(machine: Machine, proposal: Mixture, chains: Chains) -> tuple[Chains, T
     proposed = both[len(spins) :]
     if spins.shape[1] > visible:
         proposed = machine.completed(proposed, int(generator.integers(2**63)))
-    return replace(chains, spins=proposed.where(accepted[:, None], spins)), accepted.float().mean()
+    return replace(chains, spins=proposed.where(accepted[:, None], spins)), accepted
 
 
 def _scout_fields(clusters: Mixture, generator: np.random.Generator) -> Tensor:

@@ -212,11 +212,10 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         saved = checkpoint[CHECKPOINT_KEY]
-        layout = replace(self.machine.layout, hidden=0, deep=0)
         if "clusters" in saved:
-            self.clusters = Mixture(layout, *saved["clusters"])
+            self.clusters = Mixture.from_lists(self.machine.layout, *saved["clusters"])
         if "proposal" in saved:
-            self._proposal = Mixture(layout, *saved["proposal"])
+            self._proposal = Mixture.from_lists(self.machine.layout, *saved["proposal"])
 
     def _jumped(self, chains: Chains, clusters: Mixture) -> Chains:
         if self._proposal is None or (chains.step // self.sweeps) % STEPS_BETWEEN_SCOUTS == 0:
@@ -224,7 +223,7 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             self._proposal = with_scouts(clusters.to(chains.spins), self.machine, seed)[0]
         self._proposal = self._proposal.to(chains.spins)
         chains, accepted = jump(self.machine, self._proposal, chains)
-        self.jump_rate = self.jump_rate + _RECENT * (accepted - self.jump_rate)
+        self.jump_rate = self.jump_rate + _RECENT * (accepted.float().mean() - self.jump_rate)
         return chains
 
     def _obstacle(self) -> str | None:

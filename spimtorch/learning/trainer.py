@@ -10,6 +10,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -32,9 +33,9 @@ def build_trainer(settings: dict[str, Any], **parts: Any) -> lightning.Trainer:
     settings = dict(settings)
     for key in _LISTS & settings.keys() & parts.keys():
         parts[key] = [*_as_list(parts[key]), *_as_list(settings.pop(key))]
-    for key in settings.keys() - (
-        inspect.signature(lightning.Trainer).parameters.keys() - parts.keys()
-    ):
+    for key in settings.keys() & parts.keys():
+        raise ValueError(f"'trainer.{key}' cannot be set here, since the run sets it itself")
+    for key in settings.keys() - inspect.signature(lightning.Trainer).parameters.keys():
         raise ValueError(f"unknown config key 'trainer.{key}'")
     accelerator = settings.get("accelerator")
     has_gpu = torch.cuda.is_available() or (
@@ -51,10 +52,30 @@ def build_trainer(settings: dict[str, Any], **parts: Any) -> lightning.Trainer:
             raise ValueError("trainer.num_nodes needs a Slurm task for each device, but there is 1")
         # Lightning would wait for Slurm to start the other processes, and use one device.
         settings["plugins"] = [*settings.get("plugins", []), LightningEnvironment()]
+    for key, kind in {"callbacks": lightning.Callback, "logger": Logger}.items():
+        for part in (x for x in _as_list(settings.get(key)) if not isinstance(x, kind)):
+            raise ValueError(
+                f"{key} must be Lightning's {kind.__name__}, got {type(part).__name__}"
+            )
     try:
         return lightning.Trainer(**settings)
     except (MisconfigurationException, TypeError) as error:
         raise ValueError(f"the trainer config is not valid: {error}") from error
+
+
+def fit_with(trainer: lightning.Trainer, *arguments: Any, **keywords: Any) -> None:
+    """`trainer.fit`, with a ValueError for settings that do not go together."""
+    try:
+        trainer.fit(*arguments, **keywords)
+    except MisconfigurationException as error:
+        raise ValueError(f"Lightning refuses these settings: {error}") from error
+    except RuntimeError as error:
+        if "state_dict" not in str(error):
+            raise
+        raise ValueError(
+            "the checkpoint does not fit the model as it is built. Prune or extend a model in its "
+            f"constructor or in a callback's setup, which come before loading. {error}"
+        ) from error
 
 
 def placement_on(device: torch.device) -> dict[str, Any]:

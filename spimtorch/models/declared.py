@@ -41,7 +41,7 @@ def override_in(owner: Any, *methods: str) -> str | None:
     """
     declared = getattr(owner, "declared_methods", {})
     for name in methods or declared:
-        if getattr(getattr(owner, name), "__func__", None) is not declared[name]:
+        if name in vars(owner) or getattr(type(owner), name) is not declared[name]:
             return f"{class_name(owner)} overrides {name}"
     return None
 
@@ -52,6 +52,8 @@ def hook_on(module: nn.Module) -> str | None:
     before = module._forward_pre_hooks.values()
     if module._forward_hooks or not all(isinstance(x, _RECOMPUTING_HOOKS) for x in before):
         return f"{class_name(module)} has a forward hook"
+    if nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks:
+        return "there is a forward hook on all modules"
     if module._backward_hooks or module._backward_pre_hooks:
         return f"{class_name(module)} has a backward hook"
     return None

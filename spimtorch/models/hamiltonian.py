@@ -223,7 +223,10 @@ class MulticomponentHamiltonian(nn.Module):
         return self._with(weights, amplitudes, self.bias)
 
     def to_dense(self) -> Tensor:
-        """J = Σ_k λ_k ξ_k ξ_kᵀ, shape [N, N], so that H = -1/2 σᵀJσ - b·σ + offset."""
+        """J = Σ_k λ_k ξ_k ξ_kᵀ, shape [N, N], so that H = -1/2 σᵀJσ - b·σ + offset.
+
+        If the energy was overridden or hooked, this is J of its `quadratic_part` alone.
+        """
         recompute_parameters(self)
         couplings = (self.amplitudes.T * self.weights) @ self.amplitudes
         return (couplings + couplings.T) / 2
@@ -266,7 +269,8 @@ class MulticomponentHamiltonian(nn.Module):
         """A model of this class with other components."""
         known = ("weights", "amplitudes", "bias", "offset", "parametrizations.")
         more_state = any(not name.startswith(known) for name in self.state_dict())
-        if change := hook_on(self) or (more_state and override_in(self)):
+        own_forward = "forward" in vars(self)
+        if change := hook_on(self) or ((more_state or own_forward) and override_in(self)):
             raise ValueError(f"{change}, which a copy would lose; use quadratic_part() first")
         kind = parametrize.type_before_parametrizations(self)
         return kind(weights, amplitudes, bias, self.offset)

@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import safetensors.torch
@@ -17,7 +17,6 @@ from spimtorch.data import SpinData
 from spimtorch.figures import save_figure
 from spimtorch.files import atomic_write, write_json
 from spimtorch.learning.machines.layered import LayeredMachine
-from spimtorch.learning.model_search.architectures import Design
 from spimtorch.learning.model_search.search import Choices, Search
 from spimtorch.learning.model_search.trials import Task, Trial
 from spimtorch.learning.recipe import Recipe
@@ -78,13 +77,13 @@ def search_for_model(config: Config, data: SpinData, run: RunFolder) -> None:
 
     try:
         search = Search(task, choices, done, report)
-        best = search.run()
+        best = task.balanced(search.run(), search.balancing_seconds)
         machine, trials = best.machine, search.trials
-        write_json(run.history, [_record(trial) for trial in trials])
+        write_json(run.history, [trial.record() for trial in trials])
         model = machine.hamiltonian().cpu()
         metrics = write_results(config, data, run, model, machine.layout, board, len(trials))
         independent = independent_log_likelihoods(machine.layout, data.test, data.train)
-        save_figure(rank_figure([_record(x) for x in trials]), run.figures / "ranks.png")
+        save_figure(rank_figure([x.record() for x in trials]), run.figures / "ranks.png")
         warn_if_independent(machine, data.validation, data.train)
         limit = _LIKELIHOOD_SHARE * choices.time_limit
         steps = max(100, min(2000, round(100 * limit)))
@@ -166,18 +165,16 @@ def _choices(config: Config, data: SpinData) -> Choices:
     return Choices(model.rank, model.hidden, penalty, config.search.time_limit, steps)
 
 
-def _record(trial: Trial) -> dict[str, Any]:
-    record = {key: value for key, value in vars(trial).items() if key != "machine"}
-    return record | {"design": asdict(trial.design)}
-
-
 def _write_trials(run: RunFolder, trials: Sequence[Trial]) -> None:
     tensors = {
         f"{number}/{key}": value.cpu().contiguous()
         for number, trial in enumerate(trials)
         for key, value in trial.machine.model.state_dict().items()
     }
-    header = {"format_version": str(TRIALS_VERSION), "trials": json.dumps([*map(_record, trials)])}
+    header = {
+        "format_version": str(TRIALS_VERSION),
+        "trials": json.dumps([*map(Trial.record, trials)]),
+    }
     with atomic_write(run.trials) as stream:
         stream.write(safetensors.torch.save(tensors, header))
 
@@ -190,10 +187,9 @@ def _read_trials(run: RunFolder, task: Task) -> list[Trial]:
             names = [name.partition("/") for name in file.keys()]  # noqa: SIM118
             for number, record in enumerate(json.loads(file.metadata()["trials"])):
                 state = {k: file.get_tensor(f"{n}/{k}") for n, _, k in names if n == str(number)}
-                design = Design(**record["design"])
-                layout = replace(task.layout, hidden=design.hidden)
+                layout = replace(task.layout, hidden=record["design"]["hidden"])
                 machine = LayeredMachine(LayeredBoltzmannMachine.from_state(state, layout), layout)
-                trials.append(Trial(**record | {"design": design}, machine=machine.to(task.device)))
+                trials.append(Trial.from_record(record, machine.to(task.device)))
     except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
         raise ValueError(f"cannot load {run.trials}: {error}") from error
     return trials

@@ -12,18 +12,20 @@ from spimtorch.models.storage import check_format_version
 PARAMETERS_VERSION = 1
 
 
-def write_parameters(path: PathLike, state: Mapping[str, Tensor]) -> None:
-    """Write the tensors of a learner's `state_dict`."""
+def write_parameters(path: PathLike, state: Mapping[str, Tensor], change: str | None) -> None:
+    """Write the tensors of a learner's `state_dict`, and its machine's `change()`."""
+    header = {"format_version": str(PARAMETERS_VERSION)} | ({"change": change} if change else {})
     tensors = {name: value.cpu().contiguous() for name, value in state.items()}
     with atomic_write(path) as stream:
-        stream.write(safetensors.torch.save(tensors, {"format_version": str(PARAMETERS_VERSION)}))
+        stream.write(safetensors.torch.save(tensors, header))
 
 
-def read_parameters(path: PathLike) -> dict[str, Tensor]:
+def read_parameters(path: PathLike) -> tuple[dict[str, Tensor], str | None]:
     """The inverse of `write_parameters`."""
     try:
         with safetensors.safe_open(path, framework="pt") as file:
-            check_format_version((file.metadata() or {}).get("format_version"), PARAMETERS_VERSION)
-        return safetensors.torch.load_file(path)
+            header = file.metadata() or {}
+        check_format_version(header.get("format_version"), PARAMETERS_VERSION)
+        return safetensors.torch.load_file(path), header.get("change")
     except (safetensors.SafetensorError, ValueError) as error:
         raise ValueError(f"cannot load {path}: {error}") from error

@@ -14,11 +14,14 @@ import torch
 from spimtorch.checks import check_count
 from spimtorch.data import Batches, SpinData
 from spimtorch.files import PathLike, write_json
+from spimtorch.learning.balancing import balance, needs_equilibrate
 from spimtorch.learning.objectives import Learner
 from spimtorch.learning.recipe import limited_threads, useful_threads
-from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE, machine_from
+from spimtorch.learning.scoring.evaluation import ROWS_AT_ONCE, evaluate, machine_from
 from spimtorch.learning.scoring.likelihood import warn_if_independent
 from spimtorch.learning.scoring.marginals import independent_log_likelihoods
+from spimtorch.learning.trainer import fit_with
+from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.optics.linear_layer import readout_name
 from spimtorch.training.assembly import assemble, trainer_settings
 from spimtorch.training.board import Board
@@ -35,6 +38,7 @@ from spimtorch.training.results import score_on_test, write_results
 from spimtorch.training.run_folder import RunFolder, flatten
 from spimtorch.training.summary import settings_in_force
 
+_BALANCING_SECONDS = 60.0  # as long as equilibrate takes by default
 _FEWEST_ROWS = 30  # to train on; a tenth as many then validate
 
 
@@ -86,7 +90,13 @@ def load_run(folder: PathLike, *, trust_code: bool = False) -> Learner:
         )
     data = data_of(config)
     learner = assemble(settled(config, data.layout, len(data.train)), data)
-    _load_parameters(learner, read_parameters(run.parameters))
+    parameters, change = read_parameters(run.parameters)
+    if change != learner.machine.change():
+        raise ValueError(
+            f"the config of {run.path} does not rebuild the energy that was trained, where "
+            f"{change}. Make such a change in the model's class, not in a callback"
+        )
+    _load_parameters(learner, parameters)
     return learner.eval()
 
 
@@ -164,8 +174,12 @@ def _train_on_one_device(asked: Config, config: Config, data: SpinData, run: Run
         print(f"{action} in {run.path}: {rows}, {spins}", file=sys.stderr)
         print(*settings_in_force(config), sep="\n", file=sys.stderr)
     try:
-        trainer.fit(
-            learner, batches, validation, ckpt_path=None if resumed_step is None else run.checkpoint
+        fit_with(
+            trainer,
+            learner,
+            batches,
+            validation,
+            ckpt_path=None if resumed_step is None else run.checkpoint,
         )
         if trainer.is_global_zero:
             metrics = _write_results(config, data, run, supervisor, learner, board)
@@ -203,6 +217,22 @@ def _monitored_score(config: Config, learner: Learner) -> str:
     return monitor
 
 
+def _balanced(
+    model: MulticomponentHamiltonian, record: dict[str, Any], learner: Any, data: SpinData
+) -> tuple[MulticomponentHamiltonian, dict[str, Any]]:
+    """The best model with its modes' weights corrected, and its record with new scores."""
+    machine = machine_from(model.quadratic_part(), learner.machine.layout)
+    # A frozen or pruned bias refuses even a zero.
+    if not learner.machine.add_fields(torch.zeros(machine.layout.visible)):
+        return model, record
+    slow = needs_equilibrate(machine, data.train, learner.clusters)
+    if not balance(machine, data.train, learner.clusters, _BALANCING_SECONDS * slow):
+        return model, record
+    fields = machine.hamiltonian().bias
+    model = MulticomponentHamiltonian(model.weights, model.amplitudes, fields, model.offset)
+    return model, record | evaluate(machine_from(model, machine.layout), data.validation)
+
+
 def _write_results(
     config: Config,
     data: SpinData,
@@ -215,7 +245,7 @@ def _write_results(
     layout = learner.machine.layout
     own = None
     if supervisor.best_parameters:
-        write_parameters(run.parameters, supervisor.best_parameters)
+        write_parameters(run.parameters, supervisor.best_parameters, learner.machine.change())
         _load_parameters(learner.eval(), supervisor.best_parameters)
         if "model" in config.classes or not supervisor.best_state:
             own = learner.machine
@@ -223,6 +253,8 @@ def _write_results(
     model = None if change else own.hamiltonian() if own else supervisor.best_model()
     best, last = supervisor.history[supervisor.best_index], supervisor.history[-1]
     write_json(run.history, supervisor.history)
+    if model is not None and own is None and getattr(learner, "clusters", None):
+        model, best = _balanced(model, best, learner, data)
     if model is None:
         print(f"no model file or pictures, since {change}; see {run.parameters}", file=sys.stderr)
         metrics = score_on_test(config, data, learner.machine, board, last["step"])

@@ -3,7 +3,7 @@
 import json
 import platform
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -78,6 +78,7 @@ class RunFolder:
         for group in GROUPS_WITH_TARGETS:  # their defaults would become the class's arguments
             if isinstance(saved.get(group), dict) and TARGET in saved[group]:
                 del defaults[group]
+        defaults["sampler"]["jumps"] = False  # a run that lacks the key began without them
         defaults |= {"callbacks": None, "logger": None}  # a saved list would not merge with {}
         with config_errors():
             keys = OmegaConf.from_dotlist([x.lstrip("+") for x in words if x not in choices])
@@ -91,11 +92,16 @@ class RunFolder:
         return config
 
     def continued(self, config: Config) -> Config:
-        """`config`, with fixed values if the folder's run has no key `adaptive`."""
-        begun = self.checkpoint.exists() and self.config.exists()
-        if not (begun and config.adaptive) or "adaptive" in (saved := self.saved_config()):
+        """`config`, less the adaptive settings that are newer than the folder's run."""
+        begun = (self.checkpoint.exists() or self.trials.exists()) and self.config.exists()
+        if not (begun and config.adaptive):
             return config
-        return typed(as_fixed(asdict(config), saved))
+        saved = self.saved_config()
+        if "adaptive" not in saved:
+            return typed(as_fixed(asdict(config), saved))
+        if config.sampler.jumps is None and "jumps" not in saved.get("sampler", {}):
+            return replace(config, sampler=replace(config.sampler, jumps=False))
+        return config
 
     def readout(self) -> str:
         """The readout to go on with."""

@@ -10,7 +10,7 @@ def settings_in_force(config: Config) -> list[str]:
     name = config.classes.get("objective", {}).get(TARGET, objective.name)
     parts = [f"objective {name}"]
     if name == "pcd":
-        parts.append(f"chains {sampler.chains}")
+        parts.append(f"chains {sampler.chains}" + " with jumps" * bool(sampler.jumps))
     if name in ("cd", "pcd"):
         parts.append(f"sweeps {sampler.sweeps}")
     weights = {"label weight": objective.label_weight, "penalty": objective.penalty}

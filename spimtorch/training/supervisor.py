@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -62,6 +63,7 @@ class Supervisor(Checkpoint):
         self.best_parameters: dict[str, Tensor] = {}
         self.fallback: list[Tensor] = []
         self._trained: list[Tensor] = []
+        self._at_last_epoch: list[Tensor] = []
         self._model: MulticomponentHamiltonian | None = None
         self._parameters: dict[str, Tensor] = {}
 
@@ -139,10 +141,19 @@ class Supervisor(Checkpoint):
         trainer.should_stop = trainer.should_stop or self._out_of_patience()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        self._at_last_epoch = [x.detach().clone() for x in self._trained]
         # Only at the end of a whole epoch can Lightning resume to the same batches.
         validated = self.history and self.history[-1]["step"] == trainer.global_step
         if validated and trainer.is_last_batch:
             trainer.save_checkpoint(str(self.path), weights_only=False)
+
+    def on_train_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        if not all(map(torch.equal, self._at_last_epoch, self._trained)):
+            warnings.warn(
+                "a callback changed the parameters after the last epoch, but a run saves its best "
+                "validated model. For averaged weights, use Lightning's WeightAveraging",
+                stacklevel=1,
+            )
 
     def _scores(self, trainer: lightning.Trainer, learner: Any) -> dict[str, float]:
         logged = trainer.callback_metrics.items()

@@ -215,6 +215,27 @@ def test_the_half_life_reaches_a_returned_optimiser_and_a_rate_set_by_hand_stays
     assert_close(trained(learner), plain_loop(h, optimizer=optimizer, scheduler=factors))
 
 
+def test_manual_optimisation_follows_the_schedule(fast):
+    class Manual(ContrastiveDivergence):
+        def training_step(self, batch, index):
+            self.optimizers().zero_grad()
+            self.manual_backward(super().training_step(batch, index))
+            self.optimizers().step()
+
+    learner = Manual(random_model(), SGD, schedule=lambda step: 0.5**step, fast_path=fast)
+    learner.automatic_optimization = False
+    h = random_model()
+    optimizer = torch.optim.SGD(h.parameters(), RATE)
+    halving = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+    assert_close(trained(learner), plain_loop(h, optimizer=optimizer, scheduler=halving))
+
+
+def test_a_hook_on_all_modules_is_followed():
+    h = random_model()
+    with nn.modules.module.register_module_forward_hook(lambda *given: 2 * given[2]):
+        assert gibbs_p_value(spimtorch.sample(h, 4000, 20).spins, h(STATES)) > SIGNIFICANCE
+
+
 @pytest.mark.parametrize(("clip", "every"), [(0.05, 1), (None, 3), (0.05, 2)])
 def test_clipping_and_accumulation_under_adam(clip, every, fast):
     learner = ContrastiveDivergence(random_model(), Rates("adam", *[RATE] * 3), fast_path=fast)

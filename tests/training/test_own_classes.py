@@ -48,6 +48,13 @@ class Watch(lightning.Callback):
         norm = torch.nn.utils.get_total_norm([p.grad for p in learner.parameters()])
         SEEN.append((type(learner), type(optimizer), dict(optimizer.param_groups[0]), float(norm)))
 
+class Hook(lightning.Callback):
+    def on_fit_start(self, trainer, learner):
+        learner.machine.model.register_forward_hook(lambda model, given, energies: 3 * energies)
+
+    def on_train_end(self, trainer, learner):
+        learner.machine.model.weights.data *= 2
+
 def rows(count=100):
     bits = (torch.rand(count, 5) < 0.1) ^ (torch.rand(count, 1) < 0.5)
     return torch.utils.data.TensorDataset(bits[:, 1:], bits[:, 0].long())
@@ -127,6 +134,13 @@ def test_resuming_imports_nothing_unless_it_is_allowed(own, named):
     assert "own_code" not in sys.modules
 
 
+def test_what_a_callback_changed_is_not_lost_in_silence(own):
+    with pytest.warns(UserWarning, match="changed the parameters after the last epoch"):
+        train(load_config([*BRIEF, "+callbacks.hook._target_=own_code.Hook"]), "run")
+    with pytest.raises(ValueError, match="has a forward hook"):
+        load_run("run", trust_code=True)
+
+
 def test_a_models_data_is_imported_only_if_it_is_named_again(own):
     target = "+data._target_=own_code.rows"
     words = "+data.count=200", "model.rank=3", "trainer.max_epochs=1", "hydra.run.dir=run"
@@ -185,6 +199,8 @@ def test_fit_takes_the_same_parts_and_its_bare_loop_equals_a_trainer(monkeypatch
         (["+model._target_=own_code.Network", "+model.typo=1"], "typo"),
         (["+model._target_=own_code.Network", "optics=paper"], "through optics"),
         (["+optimizer._target_=torch.optim.Adam", "+optimizer.typo=1"], "typo"),
+        (["+callbacks.watch._target_=torch.nn.ReLU"], "Callback, got ReLU"),
+        (["+scheduler._target_=torch.optim.lr_scheduler.ReduceLROnPlateau"], "scheduler.monitor"),
         (["+callbacks.watch=own_code.Watch"], "callbacks.watch must name"),
     ],
 )
@@ -210,5 +226,5 @@ def test_a_poor_validation_score_on_four_rows_is_no_divergence(tmp_path):
 
 def test_parameters_of_format_1_open():
     assert PARAMETERS_VERSION == 1, "add a fixture for the new version, and keep this one"
-    state = read_parameters(FIXTURES / "v1_parameters.safetensors")
+    state = read_parameters(FIXTURES / "v1_parameters.safetensors")[0]
     assert state["machine.model.quartic"].tolist() == [0.5, -1.0]

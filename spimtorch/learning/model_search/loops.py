@@ -11,7 +11,7 @@ from torch import Tensor
 from spimtorch.data import Batches
 from spimtorch.learning.learner import Learner
 from spimtorch.learning.schedules import WarmUpAndDecay
-from spimtorch.learning.trainer import build_trainer, quiet_lightning
+from spimtorch.learning.trainer import build_trainer, fit_with, quiet_lightning
 
 
 def run_bare(learner: Learner, batches: Batches, schedule: WarmUpAndDecay) -> int:
@@ -54,7 +54,7 @@ def run_in_trainer(
         )
         if trainer.world_size > 1:
             raise ValueError("a model search runs on one device; set the trainer's devices to 1")
-        trainer.fit(learner, _Endless(batches))
+        fit_with(trainer, learner, _Endless(batches))
     return trainer.global_step
 
 

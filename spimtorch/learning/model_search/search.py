@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from spimtorch.checks import check_count, check_not_negative
+from spimtorch.learning.balancing import needs_equilibrate
 from spimtorch.learning.model_search.architectures import Design
 from spimtorch.learning.model_search.trials import Task, Trial
 from spimtorch.learning.recipe import PENALTY
@@ -20,6 +21,7 @@ _FEWEST_STEPS = 200
 _MOST_STEPS = 600
 _RUINED = 1.1  # times the log-likelihood of independent spins
 _MANY_ROWS = 5000
+_BALANCING_SHARE = 0.3  # of the time (set by experiments/clusters.py)
 _LAST_SHARE = 0.35  # of the time, kept for training the winner on
 
 
@@ -60,6 +62,7 @@ class Search:
 
     Attributes:
         timed_out: whether the time limit left out or shortened a trial.
+        balancing_seconds: the time that it has kept for `Task.balanced`, if the winner needs that.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class Search:
         self.task, self.choices, self.earlier, self.report = task, choices, list(done), report
         self.trials: list[Trial] = []
         self.steps_of_last_trial = 0
+        self.balancing_seconds = 0.0
         self.size, self.timed_out = task.layout.visible, False
         self.steps = min(_MOST_STEPS, max(_FEWEST_STEPS, len(task.train)))
         self.penalty = PENALTY if choices.penalty is None else choices.penalty
@@ -80,7 +84,11 @@ class Search:
         """The winner."""
         wanted = self.choices.hidden
         self.task.warm_up()
-        best = self._tuned(self._climbed(self._visible_designs()))
+        best = self._climbed(self._visible_designs())
+        task = self.task
+        if task.plan.jumps and needs_equilibrate(best.machine, task.train, task.clusters):
+            self.balancing_seconds = _BALANCING_SHARE * self.choices.time_limit
+        best = self._tuned(best)
         if wanted != 0 and (self.choices.rank != 1 or wanted):
             best = self._with_hidden_spins(best)
         last: Trial | None = best
@@ -104,7 +112,8 @@ class Search:
     @property
     def seconds_left(self) -> float:
         """Of the time limit."""
-        return self.choices.time_limit - sum(trial.seconds for trial in self.trials)
+        used = sum(trial.seconds for trial in self.trials)
+        return self.choices.time_limit - self.balancing_seconds - used
 
     def _visible_designs(self) -> list[Design]:
         if (rank := self.choices.rank) is not None:

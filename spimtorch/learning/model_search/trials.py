@@ -1,9 +1,10 @@
 """One trial of a model search: train a design by persistent chains, and score it on validation."""
 
+import copy
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +30,8 @@ _WORK_AN_ANNEALING, _AGREEMENT = 2e10, 2e-3
 # Past this many steps the peak learning rate falls as 1/√steps (tuned by experiments/density.py).
 _STEPS_AT_FULL_RATE = 2000
 _HIGHEST_RATE = 1.3  # times the recipe's
+_SAMPLING = 0.9  # of the time for balancing; the rest is for scoring
+_HARMED = 1.01  # times a log-likelihood, which is beyond the noise of its estimate
 _SCORED_ROWS = 20_000
 
 
@@ -52,6 +55,17 @@ class Trial:
     score: float
     seconds: float
     machine: LayeredMachine
+
+    def record(self) -> dict[str, Any]:
+        """All but the machine, as JSON."""
+        record = {key: value for key, value in vars(self).items() if key != "machine"}
+        return record | {"design": asdict(self.design)}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any], machine: Any) -> "Trial":
+        """The inverse of `record`."""
+        values: dict[str, Any] = {**record, "design": Design(**record["design"])}
+        return cls(**values, machine=machine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +133,21 @@ class Task:
             fit, score = self._scores(machine, recipe.rank, label_weight, deadline)
         rank, seconds = machine.hamiltonian().rank, time.monotonic() - began
         return Trial(design, penalty, before + done, rank, fit, score, seconds, machine)
+
+    def balanced(self, trial: Trial, seconds: float) -> Trial:
+        """A copy with its modes weighed by `equilibrate`, and scored again; or `trial` itself, if
+        that fails."""
+        began, machine = time.monotonic(), copy.deepcopy(trial.machine)
+        if not seconds or not balance(machine, self.train, self.clusters, _SAMPLING * seconds):
+            return trial
+        recipe = Recipe(len(self.train), machine.layout, trial.rank)
+        given = self.label_weight, self.plan.settings.get("label_weight"), recipe.label_weight
+        label_weight = next(x for x in given if x is not None)
+        fit, score = self._scores(machine, trial.rank, label_weight, began + seconds)
+        if fit < _HARMED * trial.log_likelihood:
+            return trial
+        seconds = time.monotonic() - began
+        return replace(trial, log_likelihood=fit, score=score, seconds=seconds, machine=machine)
 
     def _scores(
         self, machine: LayeredMachine, rank: int, label_weight: float, deadline: float

@@ -1,4 +1,4 @@
-"""log Z by importance sampling from a mixture that covers the modes of a model."""
+"""Samples with every mode at its weight, and log Z, for a model that is close to a mixture."""
 
 import math
 from dataclasses import dataclass
@@ -14,80 +14,82 @@ from spimtorch.models.precision import without_autocast
 from spimtorch.sampling import Chains, Estimate, Sampler
 from spimtorch.sampling.tempering import systematic_draw
 
-_DRAWS = 16_384
-_DRAWS_AT_ONCE = 2048
-_FEWEST_EFFECTIVE = 200  # draws; log Z is then known to 0.07
-_BRIDGE_CHAINS = 512
-_BRIDGE_STEPS = 8
+# Set by experiments/clusters.py, where they give a mode's share to about 0.01.
+_CHAINS = 1024
+_DRAWS_A_CHAIN = 4
+_BURN_IN = 12
+_RECORDS = 12
+_LEAST_MOVED = 0.8  # the share of the chains that must have jumped by the end of the burn-in
+_HOPELESS_RATE = 0.05  # of jumps after the first two sweeps
+_BRIDGE_ITERATIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedDraws:
-    """States [draws, visible] as int8 from a `proposal` q, with log(exp(-F) / q) in float64.
+class JumpSamples:
+    """Chains that sweep and jump. With w = exp(-F) / q for the proposal q:
 
     Attributes:
-        scouts: the whole states by which the proposal covers the modes that the data lacks.
+        states: their visible spins, int8 [records, chains, visible].
+        log_weights: log w of those, [records, chains].
+        drawn_log_weights: log w of independent draws from q, [draws].
     """
 
-    proposal: Mixture
-    scouts: Tensor
     states: Tensor
     log_weights: Tensor
-
-    @classmethod
-    @torch.no_grad()
-    @without_autocast
-    def of(cls, machine: Machine, clusters: Mixture, seed: int) -> "WeightedDraws":
-        """Draws from the data's clusters and from the places where scouts settle."""
-        proposal, scouts = with_scouts(clusters.to(next(machine.parameters())), machine, seed)
-        generator = np.random.default_rng([seed, 2])
-        states, log_weights = [], []
-        while sum(map(len, states)) < _DRAWS:
-            drawn = proposal.draw(_DRAWS_AT_ONCE, generator)
-            states.append(drawn.to(torch.int8))
-            log_weights.append(_log_weights(machine, proposal, drawn))
-            found = cls(proposal, scouts, torch.cat(states), torch.cat(log_weights))
-            if found.effective_count * _DRAWS / len(found.states) < _FEWEST_EFFECTIVE / 4:
-                break  # more draws would not make them enough
-        return found
+    drawn_log_weights: Tensor
 
     @property
     def effective_count(self) -> float:
-        """How many samples of the model they are worth (Kish)."""
-        return 1 / float(self.log_weights.softmax(0).square().sum())
+        """A safe count of the independent samples that they are worth."""
+        return self.states.shape[1]
 
-    @property
-    def are_enough(self) -> bool:
-        """Whether the proposal is so close to the model that averages can be trusted."""
-        return self.effective_count >= _FEWEST_EFFECTIVE
+    def log_partitions(self) -> list[Estimate]:
+        """One estimate from the chains that began at draws resampled by w, and one from those that
+        began at plain draws. They agree only if both have forgotten their modes' first weights."""
+        halves = zip(self.drawn_log_weights.chunk(2), self.log_weights.chunk(2, dim=1), strict=True)
+        return [_bridged(drawn, sampled) for drawn, sampled in halves]
 
-    def log_partition(self) -> Estimate:
-        """From the mean weight; too low on average."""
-        return _log_mean(self.log_weights)
 
-    @torch.no_grad()
-    @without_autocast
-    def bridged_log_partition(self, machine: Machine, seed: int) -> Estimate:
-        """From Z = ⟨√w⟩_q / ⟨1 / √w⟩_P (Meng and Wong, 1996), with P sampled by sweeps and jumps.
-
-        The sweeps reach states that the proposal lacks, which then raise this estimate.
-        """
-        chosen = systematic_draw(
-            self.log_weights.softmax(0), _BRIDGE_CHAINS, np.random.default_rng(seed)
-        )
-        chains = Chains(self.states[chosen].to(self.proposal.fields), seed)
-        sampler = Sampler(one_hot=machine.layout.one_hot)
-        for _ in range(_BRIDGE_STEPS):
-            chains = machine.advance(sampler, jump(machine, self.proposal, chains)[0], 2)
-        sampled = _log_weights(machine, self.proposal, chains.spins[:, : machine.layout.visible])
-        above, below = _log_mean(self.log_weights / 2), _log_mean(-sampled / 2)
-        return Estimate(above.value - below.value, math.hypot(above.error, below.error))
+@torch.no_grad()
+@without_autocast
+def sample_by_jumps(
+    machine: Machine, clusters: Mixture, seed: int
+) -> tuple[JumpSamples | None, Tensor]:
+    """The samples, or None if too few jumps are accepted; and the states where scouts settled."""
+    proposal, scouts = with_scouts(clusters.to(next(machine.parameters())), machine, seed)
+    if len(clusters) < 2 or machine.layout.deep:  # a deep free energy is only a bound
+        return None, scouts
+    generator = np.random.default_rng([seed, 2])
+    drawn = proposal.draw(_DRAWS_A_CHAIN * _CHAINS, generator)
+    drawn_weights = _log_weights(machine, proposal, drawn)
+    resampled = systematic_draw(drawn_weights.softmax(0), _CHAINS // 2, generator)
+    chains = Chains(torch.cat([drawn[resampled], drawn[: _CHAINS // 2]]), seed + 2)
+    sampler = Sampler(one_hot=machine.layout.one_hot)
+    moved = torch.zeros(_CHAINS, dtype=torch.bool, device=drawn.device)
+    records = []
+    for step in range(_BURN_IN + _RECORDS):
+        chains = machine.advance(sampler, chains, 1)
+        if step >= _BURN_IN:
+            records.append(chains.spins[:, : machine.layout.visible])
+        chains, accepted = jump(machine, proposal, chains)
+        moved |= accepted
+        hopeless = step == 1 and accepted.float().mean() < _HOPELESS_RATE
+        if hopeless or (step == _BURN_IN and moved.float().mean() < _LEAST_MOVED):
+            return None, scouts
+    weights = torch.stack([_log_weights(machine, proposal, states) for states in records])
+    return JumpSamples(torch.stack(records).to(torch.int8), weights, drawn_weights), scouts
 
 
 def _log_weights(machine: Machine, proposal: Mixture, states: Tensor) -> Tensor:
     return -machine(states).cpu().double() - proposal.log_prob(states).cpu().double()
 
 
-def _log_mean(logs: Tensor) -> Estimate:
-    variance = float(logs.softmax(0).square().sum()) - 1 / len(logs)
-    return Estimate(float(logs.logsumexp(0)) - math.log(len(logs)), math.sqrt(max(variance, 0)))
+def _bridged(drawn: Tensor, sampled: Tensor) -> Estimate:
+    """log Z that solves ⟨w / (w + Z)⟩_q = ⟨Z / (w + Z)⟩_P (Bennett, 1976; Meng and Wong, 1996)."""
+    log_z = float(drawn.logsumexp(0)) - math.log(len(drawn))
+    for _ in range(_BRIDGE_ITERATIONS):
+        from_proposal = torch.sigmoid(drawn - log_z)
+        from_chains = torch.sigmoid(log_z - sampled).mean(0)
+        log_z += float(from_proposal.mean().log() - from_chains.mean().log())
+    variances = (x.var() / len(x) / x.mean().square() for x in (from_proposal, from_chains))
+    return Estimate(log_z, math.sqrt(sum(variances)))

@@ -1,0 +1,131 @@
+"""The values and the types in which a user wrote each column, to give rows back in them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spimtorch.formats.samples import Samples
+from spimtorch.models import Layout
+
+_PLAIN = (bool, int, float, str)
+
+
+@dataclass
+class Vocabulary:
+    """It holds JSON alone, so a model file can store it.
+
+    Attributes:
+        columns: for each of the layout's columns, its values: off and on, or one for each word.
+        labels: the value of each class.
+        label_type: NumPy's name for their type.
+        titles: of the columns, if the rows were a data frame.
+    """
+
+    columns: list[list[Any]] = field(default_factory=list)
+    labels: list[Any] = field(default_factory=list)
+    label_type: str = "object"
+    titles: list[Any] | None = None
+
+    @classmethod
+    def of_layout(cls, layout: Layout) -> "Vocabulary":
+        """Bits as 0 and 1, and words as text. Labels are numbers or booleans if they all can be."""
+        columns: list[list[Any]] = [list(words) or [0, 1] for _, _, words in layout.columns]
+        names = np.array(layout.class_names or ())
+        if set(names) <= {"false", "true"}:
+            return cls(columns, [bool(x == "true") for x in names], "bool")
+        for kind in (int, float):
+            try:
+                return cls(columns, names.astype(kind).tolist(), kind.__name__)
+            except ValueError:
+                continue
+        return cls(columns, names.tolist())
+
+    @classmethod
+    def of_rows(
+        cls, rows: Any, labels: Any, samples: Samples, layout: Layout, thresholded: bool
+    ) -> "Vocabulary":
+        """From the arguments of `fit`, and the `samples` that were read from them."""
+        vocabulary = cls.of_layout(layout)
+        features, label_cells, vocabulary.titles = _original_columns(rows, labels, layout)
+        if samples.labels is not None and label_cells is not None:
+            rows_of = samples.labels[:, None] == np.arange(layout.classes)
+            found = _first_values(label_cells, rows_of)
+            if None not in found:
+                vocabulary.labels = found
+                vocabulary.label_type = label_cells.dtype.str
+        if thresholded:
+            return vocabulary
+        known = np.ones_like(samples.on) if samples.absent is None else ~samples.absent
+        for number, cells in features.items():
+            _, first, words = layout.columns[number]
+            on = samples.on[:, first : first + (len(words) or 1)]
+            found = _first_values(
+                cells, (on if words else np.hstack([~on, on])) & known[:, [first]]
+            )
+            if not words and found.count(None) == 1:  # a constant column shows only one value
+                seen = found[found[0] is None]
+                found[found.index(None)] = seen if isinstance(seen, str) else type(seen)(seen <= 0)
+            if None not in found:
+                vocabulary.columns[number] = found
+        return vocabulary
+
+    def classes(self) -> np.ndarray:
+        """The labels, [classes]."""
+        return np.array(self.labels, self.label_type)
+
+    def rows(self, on: np.ndarray, layout: Layout) -> Any:
+        """A data frame or an array, from features [rows, features] of 0 and 1."""
+        columns = []
+        for values, (_, first, words) in zip(self.columns, layout.columns, strict=True):
+            chosen = on[:, first : first + len(words)].argmax(1) if words else on[:, first]
+            has_text = any(isinstance(value, str) for value in values)
+            columns.append(np.array(values, object if has_text else None)[chosen])
+        if self.titles is None:
+            table = np.column_stack(columns)
+            return table.reshape(-1, *layout.shape) if len(layout.shape) > 1 else table
+        import pandas
+
+        return pandas.DataFrame(dict(enumerate(columns))).set_axis(self.titles, axis=1)
+
+
+def _original_columns(
+    rows: Any, labels: Any, layout: Layout
+) -> tuple[dict[int, np.ndarray], np.ndarray | None, list[Any] | None]:
+    """The cells behind each of the layout's columns that can be found, those of the label, and the
+    titles of a data frame."""
+    apart = labels is not None and not isinstance(labels, str | int | np.integer)
+    label_cells = _cells(labels) if apart else None
+    names = [name for name, _, _ in layout.columns]
+    if hasattr(rows, "to_csv"):
+        frame = rows.to_frame() if rows.ndim == 1 else rows
+        places = {str(title).strip(): n for n, title in enumerate(frame.columns)}
+        if not apart and layout.label_name in places:
+            label_cells = _cells(frame.iloc[:, places[layout.label_name]])
+        found = {n: places[name] for n, name in enumerate(names) if name in places}
+        titles = [
+            frame.columns.tolist()[found[n]] if n in found else x for n, x in enumerate(names)
+        ]
+        titles = [x if isinstance(x, _PLAIN) else str(x) for x in titles]
+        return {n: _cells(frame.iloc[:, x]) for n, x in found.items()}, label_cells, titles
+    if hasattr(rows, "toarray"):
+        return {}, label_cells, None
+    table = _cells(rows)
+    table = table.reshape(len(table), -1)
+    if isinstance(labels, int | np.integer):
+        label_cells = table[:, labels]
+        table = np.delete(table, labels, axis=1)
+    return dict(enumerate(table.T)) if table.shape[1] == len(names) else {}, label_cells, None
+
+
+def _cells(values: Any) -> np.ndarray:
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+
+
+def _first_values(cells: np.ndarray, rows_of: np.ndarray) -> list[Any]:
+    """For each column of the mask [rows, values], its first cell; None if it has no plain one."""
+    if len(cells) != len(rows_of):
+        return [None] * rows_of.shape[1]
+    firsts = [cells[mask.argmax()] if mask.any() else None for mask in rows_of.T]
+    firsts = [x.item() if isinstance(x, np.generic) else x for x in firsts]
+    return [x if isinstance(x, _PLAIN) else None for x in firsts]
