@@ -73,7 +73,7 @@ def jump(machine: Machine, proposal: Mixture, chains: Chains) -> tuple[Chains, T
 
 
 def _scout_fields(clusters: Mixture, generator: np.random.Generator) -> Tensor:
-    """[scouts, visible]: along random signed blends of the clusters, half of them about the mean."""
+    """[scouts, visible]: along random signed blends of the clusters, half about their mean."""
     means = clusters.means()
     mean = clusters.shares.to(means) @ means
     blends = generator.standard_normal((_SCOUTS, len(means)))

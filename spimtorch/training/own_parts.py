@@ -58,12 +58,12 @@ def own_scheduler(node: dict[str, Any]) -> Callable[[torch.optim.Optimizer], Any
     """The user's scheduler. The keys `interval`, `frequency` and `monitor` are Lightning's."""
     timing = {key: node[key] for key in ("interval", "frequency", "monitor") if key in node}
     make = factory("scheduler", {key: x for key, x in node.items() if key not in timing})
-    if getattr(make, "func", None) is torch.optim.lr_scheduler.ReduceLROnPlateau:
-        if "monitor" not in timing or "mode" not in node:
-            raise ValueError(
-                "ReduceLROnPlateau needs a score and its direction, such as "
-                "+scheduler.monitor=val/pseudo_likelihood +scheduler.mode=max"
-            )
+    follows_a_score = getattr(make, "func", None) is torch.optim.lr_scheduler.ReduceLROnPlateau
+    if follows_a_score and not {"monitor", "mode"} <= node.keys():
+        raise ValueError(
+            "ReduceLROnPlateau needs a score and its direction, such as "
+            "+scheduler.monitor=val/pseudo_likelihood +scheduler.mode=max"
+        )
     usual = {"interval": "epoch" if "monitor" in timing else "step"}
     return lambda optimizer: (
         {"scheduler": _called("scheduler", make, {}, optimizer)} | usual | timing

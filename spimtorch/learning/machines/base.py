@@ -134,7 +134,7 @@ class Machine(nn.Module, ABC):
         raise ValueError(f"{class_name(self)} cannot be centred")
 
     def add_fields(self, fields: Tensor) -> bool:
-        """Add `fields` [visible] to the bias of the visible spins; False if there is no plain one."""
+        """Add `fields` [visible] to the visible spins' bias; False if there is no plain one."""
         return False
 
     def prepare(self, spins: Tensor, step: int) -> None:

@@ -14,7 +14,7 @@ def bias_for_means(means: Tensor) -> Tensor:
 
 
 def add_to_bias(model: nn.Module, name: str, fields: Tensor) -> bool:
-    """Add to the first entries of a bias; False if it is absent, pruned or otherwise constrained."""
+    """Add to the first entries of a bias; False if it is absent, frozen or constrained."""
     bias = getattr(model, name)
     if parametrize.is_parametrized(model, name):
         steps = model.parametrizations[name]  # type: ignore[index]

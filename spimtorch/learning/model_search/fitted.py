@@ -204,7 +204,7 @@ class FittedMachine(LayeredMachine):
         return (found.spins[:, : layout.visible] > 0).to(torch.uint8).cpu().numpy()
 
     def sample_rows(self, count: int = 1000, seed: int = 0, time_limit: float = 60.0) -> Any:
-        """`sample` in the columns and the words of the training rows; with labels, (rows, labels)."""
+        """`sample` in the columns and words of the training rows; with labels, (rows, labels)."""
         on, features = self.sample(count, seed, time_limit), self.layout.features
         rows = self._vocabulary.rows(on[:, :features], self.layout)
         return (rows, self.classes[on[:, features:].argmax(1)]) if self.layout.classes else rows

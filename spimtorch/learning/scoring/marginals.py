@@ -46,7 +46,8 @@ def log_weights(machine: Machine, h: Energy, rows: Tensor, base: Tensor) -> Tens
     """log P + log Z of each row, float64 [rows] on the CPU; -∞ for one that breaks a group.
 
     A few missing cells are summed exactly. More, and a second hidden layer, are summed by annealing
-    from the fields `base` with the known spins held. That estimate is too low on average, so it does not flatter a model.
+    from the fields `base` with the known spins held. That estimate is too low on average, so it
+    does not flatter a model.
     """
     layout = h.layout if isinstance(h, VisibleEnergy) else machine.layout
     parts = []
