@@ -75,8 +75,9 @@ def _with_aliases(text: str) -> tuple[str, dict[str, str]]:
 def _rows(text: str, start: int, end: int) -> Iterator[str]:
     """Each constraint as `terms <= number`. HiGHS drops a constant that stands among the terms."""
     while row := _ROW.match(text, start, end):
-        constant = sum(map(_signed, _CONSTANT.findall(row["terms"])))
-        terms = _CONSTANT.sub("", row["terms"]).strip()
+        constants = _CONSTANT.findall(row["terms"])
+        constant = sum(map(_signed, constants))
+        terms = (_CONSTANT.sub("", row["terms"]) if constants else row["terms"]).strip()
         sides = [(_sense(row["last"]), row["limit"])]
         if row["bound"]:
             sides.append(({"<=": ">=", ">=": "<=", "=": "="}[_sense(row["first"])], row["bound"]))
