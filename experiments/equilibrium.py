@@ -4,6 +4,8 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from statistics import median
 
 import dimod
 import numpy as np
@@ -11,7 +13,7 @@ import torch
 from dwave.samplers import SimulatedAnnealingSampler
 
 import spimtorch
-from experiments import block_models
+from experiments import block_models, hard_models
 from experiments.block_models import BlockModel, curie_weiss
 from experiments.common import Experiment, figure, machine, run_parts, table, threads
 from spimtorch import MulticomponentHamiltonian
@@ -221,6 +223,104 @@ def trust(experiment: Experiment) -> None:
     experiment.publish("equilibrium-trust", table(header, rows))
 
 
+def hard_families(experiment: Experiment) -> dict[str, list[Callable[[], hard_models.Case]]]:
+    """For each family, the functions that build its models."""
+    wishart, hopfield = hard_models.wishart, hard_models.hopfield
+    if experiment.quick:
+        return {"Hopfield": [partial(hopfield, 44, 2, 0.3, 0, orthogonal=True)]}
+
+    def clusters(size: int, count: int, seed: int) -> hard_models.Case:
+        rows = hard_models.clustered_rows(size - 10, count, seed)
+        return hard_models.trained_restricted(rows, 10, seed)
+
+    def digits(classes: int, hidden: int) -> hard_models.Case:
+        data = experiment.data()
+        rows = data.train[data.layout.labels(data.train) < classes, : data.layout.features]
+        return hard_models.trained_restricted(rows.float(), hidden, seed=hidden)
+
+    return {
+        "Wishart, N components, T = 0.3": [
+            partial(wishart, size, 0.3, seed)
+            for seed, size in enumerate([100, 128, *[160, 200] * 4, 300])
+        ],
+        "Wishart, 0.75 N to 1.5 N components": [
+            partial(wishart, 160, temperature, 0, ratio)
+            for ratio, temperature in [(0.75, 0.15), (0.9, 0.22), (1.2, 0.4), (1.5, 0.5)]
+        ],
+        "Hopfield, 8 to 32 orthogonal patterns": [
+            partial(hopfield, size, patterns, temperature, patterns, orthogonal=True)
+            for size, temperature in [(384, 0.5), (420, 0.3), (432, 0.6)]
+            for patterns in (8, 16, 32)
+        ],
+        "Hopfield, a whole Hadamard matrix of 8 to 32": [
+            partial(hard_models.hadamard_hopfield, 416, patterns, temperature, patterns)
+            for patterns, temperature in [(8, 0.5), (16, 0.3), (32, 0.5)]
+        ],
+        "Hopfield, 5 to 20 random patterns": [
+            partial(hopfield, size, patterns, 0.4, size, orthogonal=False)
+            for size, patterns in [(100, 5), (200, 6), (400, 8), (600, 12), (800, 16), (1000, 20)]
+        ],
+        "restricted, trained on 2 to 6 clusters": [
+            partial(clusters, size, 2 + seed % 5, seed)
+            for seed, size in enumerate([100, 150, 200, 300, 400, 500, 700, 1000] * 2)
+        ],
+        "restricted, trained on 2 or 3 digits": [
+            partial(digits, *sizes) for sizes in [(2, 8), (2, 12), (2, 14), (3, 12)]
+        ],
+    }
+
+
+def hard_deviation(case: hard_models.Case, found: spimtorch.sampling.Equilibrium) -> float:
+    """The largest error of log Z or of a hidden spin's mean, in standard errors.
+
+    Against a bound, only a shortfall counts.
+    """
+    error = math.hypot(found.log_partition_error, case.error)
+    shortfall = (case.log_partition - found.log_partition) / error
+    worst = abs(shortfall) if case.exact else max(shortfall, 0.0)
+    if (means := case.hidden_means) is None:
+        return worst
+    errors = ((1 - means**2).clamp(min=0) / found.effective_count).sqrt() + 2 / len(found.spins)
+    return max(worst, *((found.spins[:, -len(means) :].mean(0) - means).abs() / errors).tolist())
+
+
+def hard(experiment: Experiment) -> None:
+    rows = []
+    for name, builders in hard_families(experiment).items():
+        sizes, seconds, trusted = [], [], []
+        for build in builders:
+            case = build()
+            with threads(1), warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                start = time.process_time()
+                found = spimtorch.equilibrate(case.h, known=case.known, method="tempering")
+                seconds.append(time.process_time() - start)
+            sizes.append(case.h.num_spins)
+            if found.converged:
+                trusted.append(hard_deviation(case, found))
+            off = f"{found.log_partition - case.log_partition:+.3f}"
+            print(
+                f"{name}, N = {sizes[-1]}: {off} ± {found.log_partition_error:.3f}, "
+                f"converged {found.converged}, {seconds[-1]:.0f} s",
+                flush=True,
+            )
+        rows.append(
+            [
+                name,
+                " to ".join(f"{x:,}" for x in sorted({min(sizes), max(sizes)})),
+                "value" if case.exact else "bound",
+                len(builders),
+                len(trusted),
+                sum(x > 5 for x in trusted),
+                f"{max(trusted, default=0):.1f}",
+                f"{median(seconds):.0f}, {max(seconds):.0f}",
+            ]
+        )
+    header = ["Family", "N", "Known log Z", "Models", "Converged", "Of those, wrong"]
+    header += ["Worst, in errors", "Seconds: median, most"]
+    experiment.publish("equilibrium-hard", f"{table(header, rows)}\n\n{machine()}")
+
+
 def critical_temperature(experiment: Experiment) -> None:
     """Sizes N and 4N cross at T_c - c / N, so two crossings give T_c."""
     ways = {
@@ -257,6 +357,7 @@ PARTS = {
     "large": large,
     "rates": rates,
     "trust": trust,
+    "hard": hard,
     "binder": critical_temperature,
 }
 

@@ -16,6 +16,7 @@ SCRIPTS = {
     "density": ["default", "density-hidden", "density", "pixels", "retina", "votes"],
     "equilibrium": [
         "binder",
+        "equilibrium-hard",
         "equilibrium-large",
         "equilibrium-rates",
         "equilibrium-trust",

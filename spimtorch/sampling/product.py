@@ -55,7 +55,7 @@ class Product:
             means[:, self.grouped] = 2 * self._scores(fields).softmax(-1)[:, self.members >= 0] - 1
         return means
 
-    def fields_for(self, means: Tensor, margin: float) -> Tensor:
+    def fields_for(self, means: Tensor, margin: float | Tensor) -> Tensor:
         """The fields that give these means, once they are kept `margin` away from ±1."""
         up, down = ((1 + sign * means).clamp(min=margin).log() / 2 for sign in (1, -1))
         return up - down * self.single.to(means.device)

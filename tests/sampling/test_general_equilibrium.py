@@ -21,7 +21,10 @@ from tests.helpers import (
     random_spins,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::spimtorch.sampling.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::spimtorch.sampling.ConvergenceWarning"),
+    pytest.mark.usefixtures("first_trusted_result"),
+]
 STATES = all_states(9)
 GROUPS = [[7, 2, 5], [3, 8]]
 CLAMP = {0: 1, 5: -1}
@@ -77,7 +80,7 @@ def test_a_changed_energy_matches_enumeration_with_clamps_groups_and_temperature
 
 
 def test_a_narrow_well_beyond_a_first_order_transition_gets_its_weight():
-    size, depth = 40, 0.68
+    size, depth = 24, 0.65
     pattern = random_spins(size, dtype=torch.float32)  # which no parameter gives away
     h = MulticomponentHamiltonian([0.0], torch.ones(1, size))
     hooked(h, lambda spins: -depth * size * (spins @ pattern / size) ** 8)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from spimtorch.kernels.backend import Energy
 from spimtorch.kernels.chains import Chains, Clamp, clamp_values
+from spimtorch.sampling.bounds import log_partition_bound
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.sampler import Sampler
 
@@ -30,7 +31,10 @@ class BaseTarget(ABC):
         rows: directions x [K, free] that tell modes apart, in float64 on the CPU.
         held: [N] of ±1 for a clamped spin, and 0 for a free one.
         log_factor: log Z of the given model, less that of `h`.
+        log_bound: what log Z of `h` must reach, given the states that were observed.
         most_chains: how many chains a replica is worth running, unless more samples are wanted.
+        reach: scouts share a mode if their means lie within this many times the squared distance
+            between the two halves of one scout's records.
     """
 
     h: Energy
@@ -39,6 +43,7 @@ class BaseTarget(ABC):
     rows: Tensor
     log_factor: float
     most_chains: int
+    reach: float
 
     def __init__(
         self,
@@ -51,6 +56,7 @@ class BaseTarget(ABC):
     ) -> None:
         self.deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
         self.work = 0.0
+        self.log_bound = -math.inf
         self.generator = np.random.default_rng(seed)
         sampler = Sampler(one_hot=one_hot, backend=backend)
         self.held = _held_spins(given, clamp, sampler)
@@ -62,12 +68,34 @@ class BaseTarget(ABC):
         self.product = Product(self.size, self.sampler.moves.one_hot)
 
     @abstractmethod
-    def scouts(self, count: int) -> Chains:
+    def energies(self, spins: Tensor) -> Tensor:
+        """h [rows] of states [rows, free], without checking them."""
+
+    @abstractmethod
+    def mean_field_weights(self, means: Tensor) -> Tensor:
+        """Entropy less mean energy [rows] of the independent spins with means [rows, free]."""
+
+    @abstractmethod
+    def aimed_scouts(self, count: int) -> Chains:
         """About `count` chains that start where modes may be."""
+
+    @abstractmethod
+    def random_scouts(self, count: int) -> Tensor:
+        """Ordered states [count, free], which differ from call to call."""
 
     @abstractmethod
     def expected_spins(self, spins: Tensor) -> Tensor:
         """An unbiased estimate [rows, free] of the mean spins, from each sample."""
+
+    @abstractmethod
+    def margins(self, records: int) -> Tensor:
+        """How near to ±1 a mean of so many `expected_spins` can be believed, [free]."""
+
+    @abstractmethod
+    def sweep_tilted(
+        self, spins: Tensor, beta: float, fields: Tensor, labels: Tensor, sweeps: int
+    ) -> Tensor:
+        """Sweep each state [rows, free] on β h(σ) - f·σ, where f = fields[its label]."""
 
     @abstractmethod
     def coordinates(self, spins: Tensor) -> Tensor:
@@ -80,6 +108,11 @@ class BaseTarget(ABC):
     def sweep(self, chains: Chains, sweeps: int = 1) -> Chains:
         """The chains after more sweeps at the target's temperature."""
         return self.sampler.step(self.h, chains, sweeps)
+
+    def observe(self, spins: Tensor) -> None:
+        """Raise `log_bound` to what these states [rows, free] prove."""
+        bound = log_partition_bound(self.h, spins, one_hot=self.product.groups)
+        self.log_bound = max(self.log_bound, bound)
 
     def new_seed(self) -> int:
         """A key for draws apart from all others."""
@@ -95,7 +128,9 @@ class BaseTarget(ABC):
 
     def chains_along(self, directions: Tensor) -> Chains:
         """New chains, each aligned with a row of `directions`. A row of zeros is a random state."""
-        scales = directions.abs().mean(1, keepdim=True).clamp(min=1e-300)
+        scales = (
+            directions.abs().mean(1, keepdim=True).clamp(min=torch.finfo(directions.dtype).tiny)
+        )
         return self.chains_at(self.cast(_ALIGNING_FIELD * directions / scales))
 
     def cast(self, values: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -22,21 +22,16 @@ from spimtorch.sampling.diagnostics import ConvergenceWarning
 from spimtorch.sampling.equilibrium.base import BaseTarget
 from spimtorch.sampling.equilibrium.enumeration import enumerate_states
 from spimtorch.sampling.equilibrium.general import GeneralTarget, is_computed, is_repeatable
-from spimtorch.sampling.equilibrium.modes import find_modes, mix_by_jumps
+from spimtorch.sampling.equilibrium.known import checked_known
+from spimtorch.sampling.equilibrium.modes import mix_by_jumps
 from spimtorch.sampling.equilibrium.quadrature import Lattice, quadrature
-from spimtorch.sampling.equilibrium.replicas import REPLICAS, Pool, anneal, with_modes, with_squares
+from spimtorch.sampling.equilibrium.replicas import Pool, with_squares
+from spimtorch.sampling.equilibrium.rounds import ROUNDING, broken_bound, run_rounds
 from spimtorch.sampling.equilibrium.target import Target
 from spimtorch.sampling.tempering import systematic_draw
 
 METHODS = ("auto", "quadrature", "tempering")
-LARGEST_ERROR, _WANTED_ERROR = 0.1, 0.016  # of log Z: to be trusted, and to stop early
-_AMPLE_WORK = 3e10  # multiplications, some seconds' worth: then a trusted result will do
-_FEWEST_EFFECTIVE = 100
-_SPINS_AT_ONCE = 2e7
-_NEGLIGIBLE_SHARE = 1e-6
-_CARRIED = 0.95
 _FINAL_SWEEPS = 10
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +75,7 @@ def equilibrate(
     *,
     clamp: Clamp | None = None,
     one_hot: Iterable[Iterable[int]] = (),
+    known: Any = None,
     time_limit: float | None = 60.0,
     method: str = "auto",
     backend: str = "auto",
@@ -88,7 +84,7 @@ def equilibrate(
     """Draw `count` samples with every mode at its right weight, and estimate log Z.
 
     A few positive components are integrated on a lattice, which gives independent samples.
-    Anything else is annealed in 16 independent runs, twice as slowly each round, until they agree
+    Anything else is annealed in 16 independent runs, more slowly each round, until they agree
     with each other and with the round before. A result that cannot be trusted comes with a warning.
 
     Args:
@@ -97,6 +93,8 @@ def equilibrate(
             summed over all states if they are few, and else called once a proposal.
         clamp: {index: ±1}, or [N] of ±1 with 0 for a free spin.
         one_hot, backend, progress: as for `sample`.
+        known: states [rows, N] of ±1 that the modes should cover, such as the training data, with
+            0 for a hidden or missing spin. Scouts start from them, and they bound log Z from below.
         time_limit: seconds, or None. Unless it is reached, a seed gives the same result.
         method: "auto", or "quadrature" or "tempering" to insist on one.
     """
@@ -104,6 +102,7 @@ def equilibrate(
     one_hot = checked_groups(one_hot)
     _check(h, temperature, one_hot, time_limit, method)
     count = check_count("count", count)
+    known = checked_known(known, cast(int, h.num_spins))
     settings = float(temperature), clamp, one_hot, backend, check_seed(seed), time_limit
     target: BaseTarget
     if (quadratic := quadratic_form(h)) is not None:
@@ -124,7 +123,7 @@ def equilibrate(
     hidden = None if progress is None else not progress
     layout = "{desc}{percentage:3.0f}%|{bar}| {elapsed}"
     with tqdm(total=1.0, disable=hidden, delay=2, leave=False, bar_format=layout) as bar:
-        outcome = _temper(target, count, bar)
+        outcome = _temper(target, count, known, bar)
     if outcome.doubt:
         warnings.warn(
             f"equilibrate did not converge: {outcome.doubt}. Do not rely on the samples or on "
@@ -187,7 +186,7 @@ def _from_lattice(
         probes.new_empty(count, 0),
         target.held.to(probes.dtype).to(probes.device) @ probes.T,
     )
-    error = _ROUNDING**2 * abs(log_z)
+    error = ROUNDING**2 * abs(log_z)
     if lattice is not None:
         spins, drawn = lattice.draw(target, probes[:, target.free], count)
         products, log_z, error = (
@@ -203,31 +202,8 @@ def _from_lattice(
     )
 
 
-def _temper(target: BaseTarget, count: int, bar: tqdm) -> _Outcome:
-    affordable = int(np.clip(_SPINS_AT_ONCE / target.size / REPLICAS, 16, target.most_chains))
-    chains = max(affordable, math.ceil(count / REPLICAS))
-    needed = min(max(count / 4, _FEWEST_EFFECTIVE), REPLICAS * chains / 5)
-    modes, complete = find_modes(target, 2 * affordable)
-    pool: Pool | None = None
-    doubt: str | None = "the time limit cut its first run short"
-    pace, broad_pace, flat = 2.0, 2.0, target.like.new_zeros(target.size)
-    while pool is None or not target.out_of_time():
-        pace /= 2
-        bar.set_description(f"annealing, round {1 - round(math.log2(pace))}", refresh=False)
-        # Once the modes' own runs carry the weight, the long path only has to check on them.
-        carried = pool is not None and float(pool.shares[:, chains:].sum()) > _CARRIED
-        broad_pace /= 1.2 if carried else 2
-        broad = anneal(target, flat, chains, broad_pace, lambda beta: bar.update(beta - bar.n))
-        latest, modes, missed = with_modes(target, broad, modes, pace)
-        if target.out_of_time():
-            pool = pool or latest
-            break
-        doubt = _doubt(latest, pool, needed)
-        if missed and not complete:
-            doubt = "cooling misses some of its modes, and they are too many to weigh one by one"
-        pool, modes = latest, [x for x in modes if pace == 1 or x.share > _NEGLIGIBLE_SHARE]
-        if doubt is None and (pool.error <= _WANTED_ERROR or target.work > _AMPLE_WORK):
-            break
+def _temper(target: BaseTarget, count: int, known: Tensor | None, bar: tqdm) -> _Outcome:
+    pool, modes, doubt = run_rounds(target, count, known, bar)
     order = torch.from_numpy(target.generator.permutation(pool.shares.shape[1]))
     chosen = systematic_draw(pool.shares[:, order].flatten(), count, target.generator)
     spins = pool.spins[chosen // len(order), order[chosen % len(order)]].to(target.like)
@@ -237,24 +213,11 @@ def _temper(target: BaseTarget, count: int, bar: tqdm) -> _Outcome:
     spins = target.sweep(state, _FINAL_SWEEPS).spins
     if doubt is None and _drifted(pool, target.coordinates(spins)):
         doubt = "its samples moved away when they were mixed further"
-    error = pool.error + _ROUNDING * abs(pool.log_partition)
+    target.observe(spins)
+    doubt = broken_bound(target, pool) or doubt
+    error = pool.error + ROUNDING * abs(pool.log_partition)
     effective = 1 / (1 / pool.effective_count() + 1 / count)
-    return _Outcome(spins, pool.log_partition, error, effective, doubt)
-
-
-def _doubt(pool: Pool, previous: Pool | None, needed: float) -> str | None:
-    """Why the pool cannot be trusted yet, if it cannot."""
-    if not pool.error <= LARGEST_ERROR:
-        return f"its independent runs disagree on log Z, by {4 * pool.error:.2g} or more"
-    if not (effective := pool.effective_count()) >= needed:
-        return f"its independent runs disagree, so they are worth only {effective:.0f} samples"
-    if previous is None:
-        return "there was no time for a second, slower run to confirm the first"
-    gap = abs(pool.log_partition - previous.log_partition)
-    allowed = 3 * math.hypot(pool.error, previous.error) + _ROUNDING * (1 + abs(pool.log_partition))
-    if gap > allowed:
-        return f"log Z still moved by {gap:.2g} when the annealing was slowed"
-    return None
+    return _Outcome(spins, max(pool.log_partition, target.log_bound), error, effective, doubt)
 
 
 def _drifted(pool: Pool, places: Tensor) -> bool:

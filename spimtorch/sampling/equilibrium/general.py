@@ -18,6 +18,7 @@ from spimtorch.sampling.sampler import Sampler
 
 _MOST_COORDINATES = 16
 _QUENCH_SWEEPS = 6
+_DRAWS = 32
 _PROBES = 8  # states that are read twice, to see whether an energy is noisy
 # Python's share of one call of the energy, and the cost of one spin of one row, in the
 # multiplications of the compiled sweep that take as long.
@@ -28,10 +29,11 @@ _SPIN_WORK = 30
 class GeneralTarget(BaseTarget):
     """P(σ) ∝ exp(-H(σ) / T) over the free spins, for a module H that is called once a proposal.
 
-    Its coordinates are the principal directions of its scouts, so `scouts` comes first.
+    Its coordinates are the principal directions of its scouts, so `aimed_scouts` comes first.
     """
 
     most_chains = 32
+    reach = 1.5  # scouts of one mode are expected at 0.5
 
     def __init__(
         self,
@@ -62,28 +64,52 @@ class GeneralTarget(BaseTarget):
             )
         return working_precision(energies) / self.temperature
 
-    def scouts(self, count: int) -> Chains:
-        """States along the directions that the module holds, and quenches of random states.
+    def mean_field_weights(self, means: Tensor) -> Tensor:
+        """The mean energy is that of a few draws."""
+        fields = self.product.fields_for(means, 1e-6)
+        energies = [self.h(self.chains_at(fields).spins).cpu() for _ in range(_DRAWS)]
+        return self.product.entropies(means) - torch.stack(energies).mean(0)
 
-        At T = 0 no entropy hides a narrow well. What a user added to a Hamiltonian is also
-        quenched alone, since the quadratic part may bar the way to its wells.
-        """
+    def aimed_scouts(self, count: int) -> Chains:
+        """States along the directions that the module holds, and quenches of random states."""
         aimed = self._directions()[: count // 2]
-        starts = [self.chains_along(torch.cat([aimed, -aimed])).spins, self._quench(self.h, count)]
-        if isinstance(self.given, MulticomponentHamiltonian):
-            plain = self.given.quadratic_part().to(self.like.dtype)
-
-            def change(spins: Tensor) -> Tensor:
-                return self.h(spins) - plain(self.whole(spins), validate=False) / self.temperature
-
-            starts.append(self._quench(change, count // 2))
-        spins = torch.cat(starts)
+        along = self.chains_along(torch.cat([aimed, -aimed])).spins
+        spins = torch.cat([along, self.random_scouts(count)])
         principal = torch.linalg.svd(spins.cpu().double(), full_matrices=False).Vh
         self.rows = principal[:_MOST_COORDINATES]
         return Chains(spins, self.new_seed())
 
+    def random_scouts(self, count: int) -> Tensor:
+        """Quenches of random states: at T = 0, no entropy hides a narrow well.
+
+        What a user added to a Hamiltonian is also quenched alone, since the quadratic part may bar
+        the way to its wells.
+        """
+        if not isinstance(self.given, MulticomponentHamiltonian):
+            return self._quench(self.h, count)
+        plain = self.given.quadratic_part().to(self.like.dtype)
+
+        def change(spins: Tensor) -> Tensor:
+            return self.h(spins) - plain(self.whole(spins), validate=False) / self.temperature
+
+        half = count // 2
+        return torch.cat([self._quench(self.h, half), self._quench(change, count - half)])
+
     def expected_spins(self, spins: Tensor) -> Tensor:
         return spins
+
+    def margins(self, records: int) -> Tensor:
+        return self.like.new_full((self.size,), 2 / records)
+
+    def sweep_tilted(
+        self, spins: Tensor, beta: float, fields: Tensor, labels: Tensor, sweeps: int
+    ) -> Tensor:
+        own = fields[labels]
+
+        def tilted(trial: Tensor) -> Tensor:
+            return beta * self.h(trial) - (trial * own).sum(1)
+
+        return self._sweep_in_time(tilted, Chains(spins, self.new_seed()), sweeps, 1.0).spins
 
     def coordinates(self, spins: Tensor) -> Tensor:
         return (spins @ self.cast(self.rows).T).cpu().double()

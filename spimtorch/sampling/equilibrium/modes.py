@@ -1,19 +1,29 @@
-"""Finding the modes of a model, and jumping between them."""
+"""Finding the modes of a model by scouts, and jumping between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from spimtorch.kernels.chains import Chains
 from spimtorch.sampling.equilibrium.base import BaseTarget
+from spimtorch.sampling.equilibrium.known import known_scouts
 from spimtorch.sampling.equilibrium.target import Target
 
-MOST_MODES = 24
-_SETTLING_SWEEPS, _RECORDS, _SWEEPS_A_RECORD = 40, 12, 2
-_SURVEYORS = 64
-_UNLIKELY, _UNLIKELY_A_SPIN = 30.0, 0.05  # nats below the best mode's rough weight
-_JUMPS_A_MODE, _MOST_JUMPS, _PATIENCE = 6, 40, 3
+MOST_MODES = 80  # 32 patterns and their mirror images, with room for spurious states
+_SETTLING_SWEEPS = 40
+_RECORDS = 12
+_SWEEPS_A_RECORD = 2
+_SURVEYORS = 16  # chains that describe each mode
+# A scout is ignored if its rough weight is this many nats, and so many a spin, below the best.
+_UNLIKELY = 30.0
+_UNLIKELY_A_SPIN = 0.05
+_MINOR_WEIGHT = 5.0  # nats below all modes together: a place that light may go without a mode
+_LIKENESS_SPREADS = 6
+_JUMPS_A_MODE = 6
+_MOST_JUMPS = 40
+_PATIENCE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,62 +31,169 @@ class Mode:
     """A place where chains stay.
 
     Attributes:
-        centre, radius: a ball in `Target.coordinates` that holds its states.
+        centre: its mean in the target's coordinates.
         fields: [free], of the independent spins that resemble it.
         likeness: its states have at least this fields·σ.
-        share: its probability, as far as it is known.
     """
 
     centre: Tensor
-    radius: float
     fields: Tensor
     likeness: float
-    share: float = 0.0
 
 
-def find_modes(target: BaseTarget, scouts: int) -> tuple[list[Mode], bool]:
-    """The heaviest places where scouts settle, and whether those are all that may matter.
+class Sightings(NamedTuple):
+    """Where scouts have settled.
 
-    Scouts start fully aligned with components and with mixtures of them. So they reach an ordered
-    phase that cooling misses, as beyond a first-order transition.
+    Attributes:
+        spins, means: each scout's last state and its mean spins, [scouts, free].
+        ranges: the squared distance within which other scouts' means may be of the same mode.
+        log_weights: the mean-field estimate of its mode's weight.
     """
-    chains = target.sweep(target.scouts(scouts), _SETTLING_SWEEPS)
-    means, places, energies = _watch(target, chains)
-    weights = target.product.entropies(means) - energies  # the mean-field estimate
-    centres, modes = places.mean(0), list[Mode]()
-    spreads = (places - centres).square().sum(-1).mean(0).sqrt()
-    left = weights > weights.max() - _UNLIKELY - _UNLIKELY_A_SPIN * target.size
-    while left.any() and len(modes) < MOST_MODES and not target.out_of_time():
-        best = weights.where(left, -torch.inf).argmax()
-        near = left & ((centres - centres[best]).norm(dim=1) <= spreads[best] + 0.5)
-        mode = _survey(target, chains.spins[near])
-        # Chains wander slowly along a soft direction, so one mode is wider than a scout's range.
-        wider = left & ((centres - mode.centre).norm(dim=1) <= mode.radius / 2)
-        wider &= (chains.spins @ mode.fields).cpu() >= mode.likeness
-        modes.append(_survey(target, chains.spins[near | wider]) if (wider & ~near).any() else mode)
-        left &= ~(near | wider)
-    return modes, not left.any()
+
+    spins: Tensor
+    means: Tensor
+    ranges: Tensor
+    log_weights: Tensor
 
 
-def _watch(target: BaseTarget, chains: Chains) -> tuple[Tensor, Tensor, Tensor]:
-    """Each chain's mean spins, its coordinates [records, chains, K], and its mean energy."""
-    sums, places, energies = torch.zeros_like(chains.spins), [], []
-    for _ in range(_RECORDS):
+class Survey(NamedTuple):
+    """All sightings, sorted into modes.
+
+    Attributes:
+        groups: the indices of each mode's scouts, the heaviest first.
+        crowded: whether heavy scouts were left over, for want of room.
+    """
+
+    sightings: Sightings
+    groups: list[Tensor]
+    crowded: bool
+
+
+def find_modes(
+    target: BaseTarget, scouts: int, known: Tensor | None = None
+) -> tuple[list[Mode], Survey]:
+    """The places where scouts settle.
+
+    Scouts start in ordered states, so they reach a phase that cooling misses, as beyond a
+    first-order transition.
+    """
+    chains = target.aimed_scouts(scouts)
+    if known is not None:
+        starts = torch.cat([chains.spins, known_scouts(target, known, scouts)])
+        chains = replace(chains, spins=starts)
+    survey = _gather(target, _settle(target, chains))
+    return _describe(target, survey), survey
+
+
+def look_again(
+    target: BaseTarget, modes: list[Mode], survey: Survey, starts: Tensor
+) -> tuple[list[Mode], Survey, bool]:
+    """Send more scouts, from `starts` and from the modes' mirror images.
+
+    Returns:
+        The modes, the survey, and whether both are new because a scout found a heavy place.
+    """
+    mirrored = target.chains_along(-torch.stack([mode.fields for mode in modes]))
+    new = _settle(target, replace(mirrored, spins=torch.cat([mirrored.spins, starts])))
+    old = survey.sightings
+    placed = torch.cat(survey.groups)
+    distances = torch.cdist(new.means, old.means[placed]).square()
+    strays = (distances > old.ranges[placed].minimum(new.ranges[:, None])).all(1)
+    if survey.crowded or not _matter(new.log_weights[strays], old, survey.groups):
+        return modes, survey, False
+    survey = _gather(target, Sightings(*map(torch.cat, zip(old, new, strict=True))))
+    return _describe(target, survey), survey, True
+
+
+def _matter(log_weights: Tensor, sightings: Sightings, groups: list[Tensor]) -> bool:
+    """Whether scouts of these weights count for something beside the modes."""
+    total = torch.stack([sightings.log_weights[group[0]] for group in groups]).logsumexp(0)
+    return bool(log_weights.logsumexp(0) > total - _MINOR_WEIGHT)
+
+
+def log_likelihoods(target: BaseTarget, modes: list[Mode], spins: Tensor) -> Tensor:
+    """log q(σ) [..., modes] of each mode's independent spins, in float64 on the CPU."""
+    fields = torch.stack([mode.fields for mode in modes])
+    products = (spins.to(fields.dtype) @ fields.T).cpu().double()
+    return products - target.product.log_normalisers(fields.cpu().double())
+
+
+def cells(target: BaseTarget, modes: list[Mode], spins: Tensor) -> Tensor:
+    """For states [..., free], the likeliest mode among those they resemble; else len(modes)."""
+    fields = torch.stack([mode.fields for mode in modes])
+    least = torch.tensor([mode.likeness for mode in modes], dtype=torch.float64)
+    least -= target.product.log_normalisers(fields.cpu().double())
+    scores = log_likelihoods(target, modes, spins)
+    best, indices = scores.where(scores >= least, -torch.inf).max(-1)
+    return indices.where(best.isfinite(), len(modes))
+
+
+def _settle(target: BaseTarget, chains: Chains) -> Sightings:
+    chains = target.sweep(chains, _SETTLING_SWEEPS)
+    chains, early = _watch(target, chains, _RECORDS // 2)
+    chains, late = _watch(target, chains, _RECORDS // 2)
+    target.observe(chains.spins)
+    means = (early + late) / 2
+    ranges = target.reach * (early - late).square().sum(1) + 4  # which is one spin's flip
+    return Sightings(chains.spins, means.cpu(), ranges.cpu(), target.mean_field_weights(means))
+
+
+def _watch(target: BaseTarget, chains: Chains, records: int) -> tuple[Chains, Tensor]:
+    """The chains after more sweeps, and each one's mean spins."""
+    sums = torch.zeros_like(chains.spins)
+    for _ in range(records):
         chains = target.sweep(chains, _SWEEPS_A_RECORD)
         sums += target.expected_spins(chains.spins)
-        places.append(target.coordinates(chains.spins))
-        energies.append(target.h(chains.spins).cpu())
-    return sums / _RECORDS, torch.stack(places), torch.stack(energies).mean(0)
+    return chains, sums / records
 
 
-def _survey(target: BaseTarget, spins: Tensor) -> Mode:
-    spins = spins[torch.arange(_SURVEYORS) % len(spins)]
-    means, places, _ = _watch(target, Chains(spins, target.new_seed()))
-    centre = places.mean((0, 1))
-    radius = 1.25 * float((places - centre).norm(dim=-1).max()) + 0.5
-    fields = target.product.fields_for(means.mean(0), 2 / (_RECORDS * len(spins)))
-    likeness = target.sweep(Chains(spins, target.new_seed()), _RECORDS).spins @ fields
-    return Mode(centre, radius, fields, float(likeness.mean() - 6 * likeness.std()) - 1)
+def _gather(target: BaseTarget, sightings: Sightings) -> Survey:
+    """Sort the scouts into modes.
+
+    Heavy scouts lead modes first, but keep a distance from each other that halves pass by pass.
+    So the many variants of one cluster cannot crowd out a distant cluster.
+    """
+    size = target.size
+    weights = sightings.log_weights
+    order = weights.argsort(descending=True, stable=True)
+    order = order[weights[order] >= weights.max() - _UNLIKELY - _UNLIKELY_A_SPIN * size]
+    means, ranges = sightings.means[order], sightings.ranges[order]
+    distances = torch.cdist(means, means).square()
+    near = distances <= ranges.minimum(ranges[:, None])
+    nearest = torch.full_like(ranges, torch.inf)
+    left = torch.ones(len(order), dtype=torch.bool)
+    spacing = 4.0 * size
+    groups = list[Tensor]()
+    while left.any() and len(groups) < MOST_MODES:
+        candidates = (left & (nearest >= spacing)).nonzero()[:, 0]
+        if not len(candidates):
+            spacing /= 2
+            continue
+        leader = int(candidates[0])
+        members = left & near[leader]
+        members[leader] = True
+        groups.append(order[members])
+        left &= ~members
+        nearest = nearest.minimum(distances[leader])
+    return Survey(sightings, groups, _matter(weights[order[left]], sightings, groups))
+
+
+def _describe(target: BaseTarget, survey: Survey) -> list[Mode]:
+    """Fit independent spins to chains that start from each mode's scouts."""
+    sightings, groups, _ = survey
+    starts = torch.cat([x[torch.arange(_SURVEYORS) * len(x) // _SURVEYORS] for x in groups])
+    chains = Chains(sightings.spins[starts], target.new_seed())
+    chains, means = _watch(target, chains, _RECORDS)
+    means = means.view(len(groups), _SURVEYORS, -1).mean(1)
+    fields = target.product.fields_for(means, target.margins(_RECORDS * _SURVEYORS))
+    records = []
+    for _ in range(_RECORDS // 4):
+        chains = target.sweep(chains, _SWEEPS_A_RECORD)
+        records.append(chains.spins.view(len(groups), _SURVEYORS, -1))
+    spins = torch.cat(records, 1)
+    likeness = (spins @ fields[..., None])[..., 0]
+    least = likeness.mean(1) - _LIKENESS_SPREADS * likeness.std(1) - 1
+    return list(map(Mode, target.coordinates(spins).mean(1), fields, least.tolist()))
 
 
 def mix_by_jumps(target: Target, modes: list[Mode], chains: Chains) -> Chains:

@@ -2,23 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from spimtorch.sampling.equilibrium.base import BaseTarget
-from spimtorch.sampling.equilibrium.modes import Mode
 from spimtorch.sampling.tempering import Annealer
 
 REPLICAS = 16
 SWEEPS_A_STEP = 2
 _FEWEST_STEPS = 8
-_CHAINS_A_MODE = 16  # in each replica, at least
-_MODE_PACE = 4
-_STEP_WORK = 5e6  # Python's share of a step, in multiplications
-_EASY_MODE = 0.2  # its own runs agree on its log weight to this
+STEP_WORK = 5e6  # Python's share of a step, in multiplications
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +25,13 @@ class Pool:
         spins: int8 [replicas, states, free].
         places: their coordinates, [replicas, states, K].
         log_weights: [replicas, states].
-        steps: how many temperatures it took.
+        work: the multiplications that it took.
     """
 
     spins: Tensor
     places: Tensor
     log_weights: Tensor
-    steps: int
+    work: float
 
     @cached_property
     def log_partition(self) -> float:
@@ -51,6 +47,11 @@ class Pool:
     def error(self) -> float:
         """The standard error of `log_partition`, from the scatter of the replicas."""
         return float(self.shares.sum(1).std()) * math.sqrt(REPLICAS)
+
+    def spread(self, count: int) -> Tensor:
+        """About `count` of its states, evenly from all replicas and whatever their weights."""
+        spins = self.spins.flatten(0, 1)
+        return spins[:: max(1, len(spins) // count)]
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, variance and squared standard error of each coordinate and of its square."""
@@ -71,14 +72,13 @@ def with_squares(places: Tensor) -> Tensor:
     return torch.cat([places, places.square()], -1)
 
 
-def anneal(
-    target: BaseTarget, base: Tensor, chains: int, pace: float, show: Callable[[float], object]
-) -> Pool:
-    """Anneal `chains` chains a replica from the independent spins of fields `base`.
+def anneal(target: BaseTarget, chains: int, pace: float, show: Callable[[float], object]) -> Pool:
+    """Cool `chains` chains a replica from uniform random states.
 
     A step in β is `pace` over the spread of ∂H / ∂β, so that steps crowd where the heat capacity
     peaks. When the time is up, one step finishes the path.
     """
+    base = target.like.new_zeros(target.size)
     start = target.chains_at(base.repeat(REPLICAS * chains, 1))
     annealer = Annealer(target.h, base, target.sampler, start)
     slopes, steps, stride = annealer.move_to(0.0, 0), 0, 1.0
@@ -91,58 +91,9 @@ def anneal(
         steps += 1
         annealer.resample(REPLICAS, target.generator)
         show(beta)
-    target.work += steps * (target.sweep_work(REPLICAS * chains) + _STEP_WORK)
+    work = steps * (target.sweep_work(REPLICAS * chains) + STEP_WORK)
+    target.work += work
     spins = annealer.chains.spins.view(REPLICAS, chains, -1)
     log_base = target.product.log_normalisers(base[None].cpu().double()) - math.log(chains)
     log_weights = (annealer.log_weights + log_base).view(REPLICAS, -1)
-    return Pool(spins.to(torch.int8), target.coordinates(spins), log_weights, steps)
-
-
-def with_modes(
-    target: BaseTarget, broad: Pool, modes: list[Mode], pace: float
-) -> tuple[Pool, list[Mode], bool]:
-    """Weigh each mode by annealing from its own independent spins, and mend `broad` by that.
-
-    That path is short and crosses no transition. Annealing errs on the light side, so within a
-    mode its own states replace those of `broad` if they are clearly heavier, or if they are far
-    less noisy and not clearly lighter.
-
-    Returns:
-        The pool, the modes with their shares, and whether `broad` had missed one.
-    """
-    if not modes:
-        return broad, [], False
-    centres = torch.stack([mode.centre for mode in modes])
-
-    def weights_inside(pool: Pool, index: int) -> Tensor:
-        distances, nearest = torch.cdist(pool.places, centres[None]).min(-1)
-        inside, mode = (nearest == index) & (distances <= modes[index].radius), modes[index]
-        likeness = pool.spins[inside.to(pool.spins.device)].to(mode.fields) @ mode.fields
-        inside[inside.clone()] = likeness.cpu() >= mode.likeness
-        return pool.log_weights.where(inside, -torch.inf)
-
-    pools, weights, log_masses, missed = [broad], [broad.log_weights.clone()], [], False
-    for index, mode in enumerate(modes):
-        chains = max(_CHAINS_A_MODE, round(mode.share * broad.spins.shape[1]))
-        slower = 1 + _MODE_PACE * math.sqrt(mode.share)
-        own = anneal(target, mode.fields, chains, pace / slower, lambda beta: None)
-        ours, theirs = weights_inside(own, index), weights_inside(broad, index)
-        masses = torch.stack([ours.logsumexp(1), theirs.logsumexp(1)])
-        log_masses.append(float(masses.logsumexp(1).max()) - math.log(REPLICAS))
-        masses = (masses - masses.max()).exp().nan_to_num()
-        means, errors = masses.mean(1), masses.std(1) / math.sqrt(REPLICAS)
-        excess, noise = float(means[0] - means[1]), float(errors.norm())
-        own_error, broad_error = errors / means
-        sharper = own_error < _EASY_MODE and not broad_error < 2 * own_error
-        if excess > 3 * noise or (sharper and excess > -3 * noise):
-            weights[0].masked_fill_(theirs.isfinite(), -torch.inf)
-            pools.append(own)
-            weights.append(ours)
-            heavy = log_masses[-1] > broad.log_partition + math.log(0.01)
-            missed |= heavy and excess > max(3 * noise, float(means[1]))
-    spins, places = (
-        torch.cat([getattr(x, name) for x in pools], 1) for name in ("spins", "places")
-    )
-    pool = Pool(spins, places, torch.cat(weights, 1), broad.steps)
-    shares = (math.exp(min(0.0, mass - pool.log_partition)) for mass in log_masses)
-    return pool, [replace(m, share=x) for m, x in zip(modes, shares, strict=True)], missed
+    return Pool(spins.to(torch.int8), target.coordinates(spins), log_weights, work)

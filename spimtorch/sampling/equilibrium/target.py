@@ -1,17 +1,27 @@
 """A low-rank Hamiltonian to sample, as a model of its free spins at T = 1."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from spimtorch.kernels.chains import Chains, Clamp
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.precision import working_precision
+from spimtorch.sampling.bounds import MeanField
 from spimtorch.sampling.equilibrium.base import BaseTarget
 
 _NEGLIGIBLE_ENERGY = 1e-7
 _AIMED = 32  # the strongest components, along each of which two scouts start
+_EIGENVECTORS = 4  # at each end of the spectrum
+# γ times the mean of λ_max - λ, and the steps. Wishart planted states of 200 spins are found from
+# 10 up; near 3 if J's diagonal was removed; and up to 100 in weak random fields.
+_DAMPINGS = np.geomspace(2, 200, 24)
+_SPLITTING_STEPS = 400
+_STRAY_FLIPS = 0.01  # a state, among spins whose fields all but freeze them
 _UPDATE_WORK = 25  # a spin's random number and decision, in multiplications
 
 
@@ -26,6 +36,8 @@ class Target(BaseTarget):
 
     h: MulticomponentHamiltonian
     most_chains = 128
+    # Each mode costs a call of the kernel. On MNIST, this leaves a few for each digit.
+    reach = 6.0
 
     def __init__(
         self,
@@ -53,26 +65,88 @@ class Target(BaseTarget):
             self.patterns = weights, amplitudes[:, self.free]
             self._orthogonalise(MulticomponentHamiltonian(*self.patterns))
 
-    def scouts(self, count: int) -> Chains:
-        """Random states, ± the given components, then random mixtures of the positive ones."""
+    def energies(self, spins: Tensor) -> Tensor:
+        return self.h(spins, validate=False)
+
+    def mean_field_weights(self, means: Tensor) -> Tensor:
+        fields = self.product.fields_for(means.cpu().double(), _STRAY_FLIPS / self.size)
+        return MeanField(self.h, 1.0, self.product).evaluate(fields)[0]
+
+    def aimed_scouts(self, count: int) -> Chains:
+        """Random states, ± the strongest components and J's extreme eigenvectors, random mixtures
+        of the positive components, and low states of a relaxation."""
         weights, amplitudes = self.patterns
         strongest = (weights * amplitudes.square().sum(1)).argsort(descending=True)
-        aimed = amplitudes[strongest[: min(_AIMED, count // 4)]]
-        rows = self.rows[: max(1, self.positive)]
-        mixed = torch.from_numpy(self.generator.standard_normal((count, len(rows)))) @ rows
-        unaimed = torch.zeros_like(mixed[: count // 16])
-        return self.chains_along(torch.cat([unaimed, aimed, -aimed, mixed])[:count])
+        ends = [self.rows[:_EIGENVECTORS], self.rows[_EIGENVECTORS:][-_EIGENVECTORS:]]
+        aimed = torch.cat([amplitudes[strongest[: min(_AIMED, count // 4)]], *ends])
+        # With fewer negative components, most states are nearly orthogonal to them all.
+        if len(self.rows) - self.positive >= self.size / 4:
+            aimed = torch.cat([aimed, self._relaxed_states()])
+        unaimed = aimed.new_zeros(count // 16, self.size)
+        chains = self.chains_along(torch.cat([unaimed, aimed, -aimed]))
+        return replace(chains, spins=torch.cat([chains.spins, self.random_scouts(count // 2)]))
+
+    def random_scouts(self, count: int) -> Tensor:
+        """States along random mixtures of the positive components, or else at random."""
+        mixtures = torch.from_numpy(self.generator.standard_normal((count, self.positive)))
+        return self.chains_along(mixtures @ self.rows[: self.positive]).spins
 
     def expected_spins(self, spins: Tensor) -> Tensor:
         """Each spin's mean given the others; a member of a group as it is."""
         expected = self.h.local_fields(spins, validate=False).tanh_()
         return torch.where(self.product.single.to(spins.device), expected, spins)
 
+    def margins(self, records: int) -> Tensor:
+        return self.cast(torch.where(self.product.single, _STRAY_FLIPS / self.size, 2 / records))
+
+    def sweep_tilted(
+        self, spins: Tensor, beta: float, fields: Tensor, labels: Tensor, sweeps: int
+    ) -> Tensor:
+        """The kernels take one bias for all chains, so the labels take turns."""
+        parts = beta * self.h.weights, self.h.amplitudes, fields[0]
+        tilted = MulticomponentHamiltonian(*parts).requires_grad_(False)
+        assert tilted.bias is not None
+        biases = self.cast(beta * self.bias) + fields
+        swept = torch.empty_like(spins)
+        for label in labels.unique().tolist():
+            rows = (labels == label).nonzero()[:, 0].to(spins.device)
+            tilted.bias.copy_(biases[label])
+            chains = Chains(spins[rows], self.new_seed())
+            swept[rows] = self.sampler.step(tilted, chains, sweeps).spins
+        return swept
+
     def coordinates(self, spins: Tensor) -> Tensor:
         return (spins @ self.h.amplitudes.T).cpu().double()
 
     def sweep_work(self, chains: int) -> float:
         return chains * self.size * (len(self.rows) + _UPDATE_WORK)
+
+    def _relaxed_states(self) -> Tensor:
+        """States [rows, free] near the span of J's highest eigenvectors, its null space included.
+
+        A planted state can hide in that span without being near any one of them. Douglas-Rachford
+        splitting draws it out, by turns of rounding to ±1 and of the proximal step
+
+            x ← (1 + γ (λ_max - J))⁻¹ (x + γ b),
+
+        which damps the lower eigenvectors. Each row has its own γ.
+        """
+        basis = functional.normalize(self.rows, dim=1)
+        values = self.h.weights.cpu() * self.rows.square().sum(1)
+        highest = values.max().clamp(min=0)
+        mean_gap = (highest - values.sum() / self.size).clamp(min=_NEGLIGIBLE_ENERGY)
+        gammas = torch.tensor(_DAMPINGS)[:, None] / mean_gap
+        outside = 1 / (1 + gammas * highest)
+        inside = 1 / (1 + gammas * (highest - values)) - outside
+        points = torch.from_numpy(self.generator.standard_normal((len(gammas), self.size)))
+        for _ in range(_SPLITTING_STEPS):
+            pulled = points + gammas * self.bias
+            damped = outside * pulled + (pulled @ basis.T * inside) @ basis
+            states = (2 * damped - points).sign()
+            points += (states - damped) / 2
+            if self.out_of_time():
+                break
+        return states
 
     def _orthogonalise(self, model: MulticomponentHamiltonian) -> None:
         eigen = model.orthogonalised().requires_grad_(False)
