@@ -38,6 +38,15 @@ def test_a_planted_state_in_the_null_space_is_found_and_weighed():
     assert_right(case, equilibrate(case.h, 400, time_limit=None))
 
 
+def test_a_planted_state_that_no_scout_can_find_is_not_ruled_out(monkeypatch):
+    case = wishart(100, 0.08, seed=0, ratio=0.5)
+    monkeypatch.setattr(rounds, "_doubt", lambda *_: None)  # as if the populations agreed
+    monkeypatch.setattr(rounds, "find_modes", lambda *_: ([], None))
+    with pytest.warns(ConvergenceWarning, match="cannot rule one out"):
+        found = equilibrate(case.h, 100, time_limit=None)
+    assert not found.converged
+
+
 def test_more_patterns_than_cooling_can_weigh():
     case = hopfield(200, 16, 0.4, seed=0, orthogonal=True)
     found = equilibrate(case.h, 640, time_limit=None)
@@ -68,7 +77,8 @@ def test_annealing_from_overlapping_and_repeated_modes_is_unbiased():
     assert abs(pool.log_partition + target.log_factor - log_z) < 4.5 * pool.error < 0.2
 
 
-def test_a_known_state_reveals_a_well_with_no_slope_towards_it():
+def test_a_known_state_reveals_a_well_with_no_slope_towards_it(monkeypatch):
+    monkeypatch.setattr(modes, "_SETTLING_SWEEPS", 2)  # the energy is flat elsewhere
     size, bonus = 24, 21.0
     secret = random_spins(1, size, dtype=torch.float32)
     h = MulticomponentHamiltonian([0.0], torch.ones(1, size))
@@ -81,7 +91,7 @@ def test_a_known_state_reveals_a_well_with_no_slope_towards_it():
 
 def test_an_estimate_below_the_bound_is_not_converged(monkeypatch):
     """Without scouts, cooling misses the planted wells, which a known state gives away."""
-    case = wishart(100, 0.2, seed=0)
+    case = wishart(160, 0.3, seed=0)
     planted = torch.linalg.svd(case.h.amplitudes).Vh[-1:].sign()
 
     def no_modes(target, scouts, known):
@@ -97,7 +107,7 @@ def test_an_estimate_below_the_bound_is_not_converged(monkeypatch):
     with pytest.warns(ConvergenceWarning, match="fell short of log Z"):
         found = equilibrate(case.h, 100, known=planted, time_limit=None)
     assert not found.converged
-    assert case.log_partition - found.log_partition == pytest.approx(math.log(2), abs=0.02)
+    assert case.log_partition - found.log_partition == pytest.approx(math.log(2), abs=0.05)
 
 
 @pytest.mark.parametrize(

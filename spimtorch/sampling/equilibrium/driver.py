@@ -32,6 +32,8 @@ from spimtorch.sampling.tempering import systematic_draw
 
 METHODS = ("auto", "quadrature", "tempering")
 _FINAL_SWEEPS = 10
+# Nats by which Z must exceed a planted state's weight, so that its two wells hold a few percent.
+_PLANTED_MARGIN = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,9 +217,20 @@ def _temper(target: BaseTarget, count: int, known: Tensor | None, bar: tqdm) -> 
         doubt = "its samples moved away when they were mixed further"
     target.observe(spins)
     doubt = broken_bound(target, pool) or doubt
+    if doubt is None and isinstance(target, Target) and _may_hide_a_state(target, pool):
+        doubt = "a state in J's null space would carry much of Z, and it cannot rule one out"
     error = pool.error + ROUNDING * abs(pool.log_partition)
     effective = 1 / (1 / pool.effective_count() + 1 / count)
     return _Outcome(spins, max(pool.log_partition, target.log_bound), error, effective, doubt)
+
+
+def _may_hide_a_state(target: Target, pool: Pool) -> bool:
+    """Whether a planted state would matter, while no state of the pool is about as heavy."""
+    planted = target.planted_log_weight()
+    if pool.log_partition > planted + _PLANTED_MARGIN:
+        return False
+    heaviest = max(-float(target.energies(target.cast(spins)).min()) for spins in pool.spins)
+    return heaviest < planted - 1
 
 
 def _drifted(pool: Pool, places: Tensor) -> bool:

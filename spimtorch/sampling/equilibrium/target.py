@@ -1,5 +1,6 @@
 """A low-rank Hamiltonian to sample, as a model of its free spins at T = 1."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -20,6 +21,8 @@ _EIGENVECTORS = 4  # at each end of the spectrum
 # γ times the mean of λ_max - λ, and the steps. Wishart planted states of 200 spins are found from
 # 10 up; near 3 if J's diagonal was removed; and up to 100 in weak random fields.
 _DAMPINGS = np.geomspace(2, 200, 24)
+_MANY_NEGATIVE = 0.25  # components a spin; with fewer, many states are nearly orthogonal to all
+_FEWEST_TO_HIDE = 64  # spins; among fewer, the scouts and the cooling come upon a planted state
 _SPLITTING_STEPS = 400
 _STRAY_FLIPS = 0.01  # a state, among spins whose fields all but freeze them
 _UPDATE_WORK = 25  # a spin's random number and decision, in multiplications
@@ -79,8 +82,7 @@ class Target(BaseTarget):
         strongest = (weights * amplitudes.square().sum(1)).argsort(descending=True)
         ends = [self.rows[:_EIGENVECTORS], self.rows[_EIGENVECTORS:][-_EIGENVECTORS:]]
         aimed = torch.cat([amplitudes[strongest[: min(_AIMED, count // 4)]], *ends])
-        # With fewer negative components, most states are nearly orthogonal to them all.
-        if len(self.rows) - self.positive >= self.size / 4:
+        if len(self.rows) - self.positive >= _MANY_NEGATIVE * self.size:
             aimed = torch.cat([aimed, self._relaxed_states()])
         unaimed = aimed.new_zeros(count // 16, self.size)
         chains = self.chains_along(torch.cat([unaimed, aimed, -aimed]))
@@ -120,6 +122,21 @@ class Target(BaseTarget):
 
     def sweep_work(self, chains: int) -> float:
         return chains * self.size * (len(self.rows) + _UPDATE_WORK)
+
+    def planted_log_weight(self) -> float:
+        """-h of a state at the best value of every projection, if one could hide; else -∞.
+
+        That is so when many components, all negative, leave J a null space. Whether a state lies
+        in it is then a hard problem, and nothing around the other states gives it away.
+        """
+        many = _MANY_NEGATIVE * self.size <= len(self.rows) < self.size
+        if self.positive or not many or self.size < _FEWEST_TO_HIDE:
+            return -math.inf
+        best = self.rows @ self.bias / self.rows.square().sum(1)
+        # A projection that no state can reach would promise a weight that none can have.
+        reach = self.rows.abs().sum(1)
+        places = best.clamp(-reach, reach)
+        return float(places @ (best - places / 2))
 
     def _relaxed_states(self) -> Tensor:
         """States [rows, free] near the span of J's highest eigenvectors, its null space included.
