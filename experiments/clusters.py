@@ -94,8 +94,12 @@ def judged(fitted, generator: Generator, count: int) -> tuple[float, float]:
             above = np.exp(-np.logaddexp(0, log_mass - own)).mean()
             log_mass += np.log(above / np.exp(-np.logaddexp(0, theirs - log_mass)).mean())
         log_masses.append(log_mass)
-    strays = np.unique(model.swept(random.choice([-1.0, 1.0], drawn[:200].shape), 20, random), axis=0)
-    strays = strays[(strays @ generator.centres.T).max(1) < len(centre) * (1 - 4 * generator.noise) / 2]
+    strays = np.unique(
+        model.swept(random.choice([-1.0, 1.0], drawn[:200].shape), 20, random), axis=0
+    )
+    strays = strays[
+        (strays @ generator.centres.T).max(1) < len(centre) * (1 - 4 * generator.noise) / 2
+    ]
     log_masses.append(logsumexp([-np.inf, *model.log_weights(strays)]))
     test = generator.draw(10 * count)
     best = generator.log_likelihood(test)
@@ -111,7 +115,10 @@ def synthetic(experiment: Experiment) -> None:
     ]
     rows, count = [], 4000
     if experiment.quick:
-        cases, count = [("toy", ((0.8, 0.2), 8, 0.03), {"rank": 2, "hidden": 0, "max_steps": 3}, 1)], 60
+        cases, count = (
+            [("toy", ((0.8, 0.2), 8, 0.03), {"rank": 2, "hidden": 0, "max_steps": 3}, 1)],
+            60,
+        )
     for name, settings, options, seeds in cases:
         found = []
         for seed in range(seeds):

@@ -12,6 +12,7 @@ SCRIPTS = {
     "fig2_knapsack": ["fig2"],
     "fig3_classification": ["fig3"],
     "fig4_sampling": ["fig5"],
+    "clusters": ["clusters-digits", "clusters"],
     "classifiers": ["classifiers"],
     "density": ["default", "density-hidden", "density", "pixels", "retina", "votes"],
     "equilibrium": [

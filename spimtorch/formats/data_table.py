@@ -131,6 +131,11 @@ def table_samples(
     if absent is not None and not packed:
         spellings = [spelling(table, column, options.threshold) for column in sources]
     unknown = unknown_cells(categories, places, len(table))[kept] if unknown_notes else None
+    unknown_words = {
+        first: np.array(table.texts(sources[first]), object)[kept]
+        for first, _ in text_columns
+        if unknown is not None and unknown[:, first].any()
+    }
     named = not packed and all(names) and len(set(names)) == len(names)
     keys = {"row": np.arange(1, len(table) + 1)}
     keys |= {table.names[c] or "id": np.array(table.texts(c), object) for c in ids}
@@ -148,6 +153,7 @@ def table_samples(
         spellings,
         unknown,
         unknown_notes,
+        unknown_words,
     )
 
 

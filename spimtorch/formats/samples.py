@@ -50,6 +50,7 @@ class Samples:
         unknown: booleans [rows, features] that mark the cells whose word the model does not know,
             or None. They are `absent` too.
         unknown_notes: those of the `notes` that name such words.
+        unknown_words: by its first feature, the cells [rows] of each column that has such a word.
     """
 
     on: np.ndarray
@@ -65,6 +66,7 @@ class Samples:
     spellings: Sequence[tuple[str, str]] = ()
     unknown: np.ndarray | None = None
     unknown_notes: Sequence[str] = ()
+    unknown_words: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 def absent_cells(codes: np.ndarray) -> np.ndarray | None:

@@ -51,7 +51,7 @@ class Reporter(Checkpoint):
     def __init__(self, supervisor: Supervisor, board: Board, backend: str = "auto") -> None:
         self.supervisor, self.board, self.backend = supervisor, board, backend
         self.bar: Any = None
-        self.next_picture = 0.0
+        self.next_picture = time.monotonic() + _SECONDS_BETWEEN_PICTURES
 
     def on_train_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         self.bar = tqdm(

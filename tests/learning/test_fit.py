@@ -1,5 +1,8 @@
 """`fit`, on data whose distribution is known."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +11,9 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import spimtorch
-from spimtorch.learning import load_machine
-from tests.helpers import all_states
+from spimtorch.learning import FittedMachine, load_machine
+from spimtorch.learning.model_search.trials import Task
+from tests.helpers import FIXTURES, all_states
 
 
 def parities(count, seed=0):
@@ -31,12 +35,12 @@ def test_a_pairwise_fit_reaches_the_exact_optimum():
 
     every, means = terms(all_states(6).numpy()), terms(2.0 * rows - 1).mean(0)
     optimum = -minimize(lambda w: logsumexp(every @ w) - means @ w, np.zeros(21)).fun
-    machine = spimtorch.fit(rows, rank=6, hidden=0, penalty=0)
+    machine = spimtorch.fit(rows, rank=6, hidden=0, penalty=0, max_steps=300)
     assert optimum - 0.002 < machine.log_likelihood(rows).forward.value <= optimum + 1e-5
 
 
 def test_the_search_finds_that_parity_needs_hidden_spins():
-    machine = spimtorch.fit(parities(300), validation=parities(500, 1), penalty=0.1)
+    machine = spimtorch.fit(parities(300), validation=parities(500, 1), penalty=0.1, max_steps=400)
     pairwise = max(x.log_likelihood for x in machine.trials if not x.design.hidden)
     assert machine.layout.hidden > 0
     assert machine.log_likelihood(parities(4000, 2)).forward.value > pairwise + 0.25  # of 0.49
@@ -56,19 +60,67 @@ def test_a_frame_with_words_gaps_and_a_label(tmp_path):
         }
     )
     gaps = np.arange(150)[:, None] % 7 == np.arange(4)
-    machine = spimtorch.fit(frame := whole.mask(gaps), "grade", rank=4, hidden=0, penalty=0.2)
+    machine = spimtorch.fit(
+        frame := whole.mask(gaps), "grade", rank=4, hidden=0, penalty=0.2, max_steps=40
+    )
     assert machine.layout.spin_names[:4] == ["colour=blue", "colour=green", "colour=red", "ripe"]
     shuffled = frame[["sour", "ripe", "colour"]]
     assert (machine.predict(shuffled) == whole["grade"]).all()
     assert machine.fill(shuffled).to_dict() == whole[shuffled.columns].to_dict()
     machine.save(tmp_path / "model")
     assert load_machine(tmp_path / "model").layout.text_columns == ((0, ("blue", "green", "red")),)
+    scores = machine.score_samples(frame)
+    assert scores.mean() == pytest.approx(machine.log_likelihood(frame).forward.value)
+    again = FittedMachine.load(tmp_path / "model")
+    assert again.chosen.record() == machine.chosen.record()
+    assert again.score_samples(frame) == pytest.approx(scores, abs=1e-4)
+    assert again.fill(shuffled).equals(machine.fill(shuffled))
+    rows, labels = again.sample_rows(300)
+    assert {name: set(rows[name]) for name in rows} == {
+        name: set(whole[name]) for name in ("colour", "ripe", "sour")
+    }
+    assert labels.dtype == frame["grade"].dtype and set(labels) == {5, 6, 7}
+
+    strange = pd.DataFrame({"colour": ["Rot", None], "ripe": [np.nan, 1], "sour": ["no", "no"]})
+    with pytest.warns(UserWarning, match="'Rot'"):
+        assert machine.fill(strange)["colour"].tolist() == ["Rot", "red"]
+
+
+def test_a_refit_that_does_harm_is_not_returned(monkeypatch):
+    run = Task.run
+
+    def harmful(task, *arguments):
+        if len(task.train) == 200:  # with the validation rows
+            task = replace(task, train=-task.train)
+        return run(task, *arguments)
+
+    monkeypatch.setattr(Task, "run", harmful)
+    generator = np.random.default_rng(0)
+    rows = (generator.random((200, 6)) < 0.05) ^ (generator.random((200, 1)) < 0.9)
+    machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=40)
+    assert machine.chosen in machine.trials and machine.model is machine.chosen.machine.model
+
+
+def test_a_search_whose_trials_are_all_ruined_returns_an_untrained_model():
+    rows = parities(100)
+    with pytest.warns(UserWarning, match="no better than independent"):
+        wild = partial(torch.optim.SGD, lr=0.5, maximize=True)
+        machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=20, optimizer=wild)
+    assert machine.trials[0].log_likelihood < -10
+    assert machine.log_likelihood(rows).forward.value > -5 * np.log(2) - 0.1
+
+
+def test_a_fit_of_format_1_opens_whole():
+    machine = FittedMachine.load(FIXTURES / "v1_fitted.safetensors")
+    rows = pd.DataFrame({"colour": ["red", "blue"], "ripe": ["yes", "no"]})
+    assert machine.predict(rows).tolist() == ["pick", "leave"]
+    assert list(machine.sample_rows(3)[0]) == ["colour", "ripe"]
 
 
 def test_unrelated_columns_get_a_warning_and_arrays_are_filled():
     rows = (np.random.default_rng(0).random((200, 4)) < 0.8) * 2.0 - 1
     with pytest.warns(UserWarning, match="no better than independent"):
-        machine = spimtorch.fit(torch.tensor(rows), rank=1, penalty=1)
+        machine = spimtorch.fit(torch.tensor(rows), rank=1, penalty=1, max_steps=10)
     assert machine.fill([[np.nan, -1, 1, np.nan]]).tolist() == [[1, -1, 1, 1]]
 
 

@@ -17,7 +17,7 @@ from spimtorch.learning import (
 from spimtorch.learning.learner import coupling_size
 from spimtorch.learning.model_search.architectures import Design, fresh_machine, inherit
 from spimtorch.learning.scoring.marginals import independent_log_likelihoods
-from spimtorch.learning.scoring.missing import chances_of_on
+from spimtorch.learning.scoring.missing import chances_of_on, conditional_means
 from spimtorch.models import Layout
 from spimtorch.sampling import Chains, Sampler
 from tests.helpers import SIGNIFICANCE, all_states, dense_energies, gibbs_p_value
@@ -131,12 +131,18 @@ def test_missing_cells_are_summed_out_and_filled_in(name):
     logs = exact.where(fits, -torch.inf)
     found = settled_likelihood(machine, rows.repeat(20, 1), ROWS, 512, 300)
     assert (found.steps == 0) == (name == "mixed")
-    assert found.forward.value == pytest.approx(float(logs.logsumexp(1).mean()), abs=0.03)
-    chances = chances_of_on(machine, rows.repeat(20, 1)).view(20, -1, 8).mean(0)
-    # 320 chains a row: five standard errors, were each chain worth only one draw.
-    torch.testing.assert_close(
-        chances, logs.softmax(1) @ (ROWS > 0).double(), atol=5 * 0.5 / 320**0.5, rtol=0
-    )
+    tolerance = 1e-9 if name == "mixed" else 0.03
+    assert found.forward.value == pytest.approx(float(logs.logsumexp(1).mean()), abs=tolerance)
+    chances, errors = conditional_means(machine, rows.repeat(2, 1), lambda spins: spins > 0)
+    assert torch.equal(*chances.chunk(2)) and bool(errors.any()) == (name == "deep")
+    deviations = chances[: len(rows)] - logs.softmax(1) @ (ROWS > 0).double()
+    errors = errors[: len(rows)]
+    if name == "mixed":
+        assert deviations.abs().max() < 1e-9
+    else:
+        assert 0.6 < (deviations / errors)[errors > 0].square().mean().sqrt() < 1.6
+        with pytest.warns(UserWarning, match="standard errors of up to"):
+            chances_of_on(machine, rows)
     assert 0 <= evaluate(machine, rows)["accuracy"] <= 1
 
 
@@ -191,3 +197,8 @@ def test_groups_are_found_among_shuffled_columns_but_not_among_rare_words():
     layout = with_groups(Layout((38,)), torch.tensor(2 * bits - 1))
     found = [[sorted(order[list(g)]) for g in x] for x in (layout.groups, layout.open_groups)]
     assert found == [[[0, 1, 2, 3]], [[4, 5, 6]]]
+
+
+def test_pixels_that_merely_never_met_are_no_group():
+    pixels = spimtorch.data.load_mnist().train[:2000, :784]
+    assert with_groups(Layout((784,)), pixels).one_hot == []

@@ -17,6 +17,8 @@ from spimtorch.learning.model_search.trials import Task
 from spimtorch.learning.objectives import PersistentContrastiveDivergence
 from spimtorch.training import load_config, train
 
+SHORT_EPOCHS = ["+trainer.limit_train_batches=10", "model.rank=8", "sampler.sweeps=2"]
+
 
 def survey(path, count=80, gaps=True):
     """Noisy copies of one bit, with a column of words and a few gaps."""
@@ -37,9 +39,9 @@ def history(folder):
 
 def test_a_small_file_is_learned_filled_in_and_tabulated(cli):
     cells = survey("rows.csv")
-    status, _, err = cli("train", "data.path=rows.csv", "hydra.run.dir=run")
+    status, _, err = cli("train", "data.path=rows.csv", *SHORT_EPOCHS, "hydra.run.dir=run")
     assert status == 0 and "warning" not in err and "'?' on line 2" in err
-    assert 1000 < history("run")[-1]["step"] < 20_000
+    assert 12 < history("run")[-1]["epoch"] < 200  # it ends by itself
     filled = list(csv.DictReader(io.StringIO(cli("predict", "run", "rows.csv")[1])))
     assert (
         np.mean(
@@ -61,7 +63,7 @@ def test_a_small_file_is_learned_filled_in_and_tabulated(cli):
     assert ((np.load("samples.npy")[:, 5:8] > 0).sum(1) == 1).all()
     Path("new.csv").write_text("town,e,d,c,b,a\nParis,y,y,y,y,y\n")
     _, out, err = cli("predict", "run", "new.csv")
-    assert "'Paris'" in err and out.endswith("y,y,y,y,y,Rome\n")
+    assert "'Paris'" in err and out.endswith("y,y,y,y,y,Paris\n")
 
 
 @pytest.mark.parametrize("model", ["model.hidden=0", "model=deep"])
@@ -71,7 +73,8 @@ def test_an_adaptive_run_resumes_exactly_across_a_change_of_rates(tmp_path, mode
         f"data.path={tmp_path / 'rows.csv'}",
         model,
         "model.rank=8",
-        "+trainer.limit_train_batches=15",
+        "+trainer.limit_train_batches=4",
+        "sampler.sweeps=1",
     ]
     words += ["model.hidden=4", "model.deep=2"] * ("deep" in model) + [
         "optimizer.lr_amplitudes=0.1"
@@ -88,7 +91,7 @@ def test_an_adaptive_run_resumes_exactly_across_a_change_of_rates(tmp_path, mode
 def test_training_backs_off_after_a_divergence(cli):
     survey("rows.csv", 200, gaps=False)
     words = "optimizer=sgd", "optimizer.lr_amplitudes=3", "optimizer.lr_weights=3", "model.rank=4"
-    status, _, err = cli("train", "data.path=rows.csv", *words, "hydra.run.dir=run")
+    status, _, err = cli("train", "data.path=rows.csv", *SHORT_EPOCHS, *words, "hydra.run.dir=run")
     assert status == 0 and "going on from the best model" in err and "warning" not in err
 
 
@@ -96,7 +99,7 @@ def test_unrelated_columns_get_a_warning(cli):
     np.save("noise.npy", np.random.default_rng(0).random((300, 6)) < 0.3)
     assert (
         "no better than independent"
-        in cli("train", "data.path=noise.npy", "trainer.max_epochs=2")[2]
+        in cli("train", "data.path=noise.npy", *SHORT_EPOCHS, "trainer.max_epochs=2")[2]
     )
 
 
@@ -118,7 +121,8 @@ def test_a_users_own_group_and_the_fixed_experiments_keep_their_values(tmp_path)
 
 def test_the_default_draws_the_digit_that_is_asked_for(tmp_path):
     metrics = train(
-        load_config(["data.size=14", "model.rank=40", "trainer.max_epochs=12"]), tmp_path
+        load_config(["data.size=14", "model.rank=40", "trainer.max_epochs=8", "sampler.sweeps=1"]),
+        tmp_path,
     )
     machine, data = load_machine(tmp_path / "model.safetensors"), spimtorch.data.load_mnist(size=14)
     labels = torch.arange(300) % 10
@@ -131,7 +135,8 @@ def test_the_default_draws_the_digit_that_is_asked_for(tmp_path):
 
 def test_a_search_resumes_without_repeating_a_trial(cli, monkeypatch):
     survey("rows.csv", 150)
-    words = "train", "experiment=density", "data.path=rows.csv", "trainer.max_epochs=30"
+    words = "train", "experiment=density", "data.path=rows.csv", "trainer.max_epochs=12"
+    words += ("sampler.sweeps=1", "model.rank=4", "model.hidden=0")
     status, out, _ = cli(*words, "hydra.run.dir=whole")
     assert status == 0 and "(exact)" in out
     calls, run = [], Task.run

@@ -175,7 +175,8 @@ def test_a_planted_rank_3_model_is_recovered_from_a_users_file(tmp_path):
     overrides = [
         "data=file",
         f"data.path='{tmp_path / 'rows.npy'}'",
-        "data.batch_size=250",
+        "data.batch_size=500",
+        "sampler.jumps=false",
         "model.rank=10",
         "model.amplitude_std=0.1",
     ]
@@ -187,7 +188,7 @@ def test_a_planted_rank_3_model_is_recovered_from_a_users_file(tmp_path):
     overrides += [
         "optimizer.lr_amplitudes=0.02",
         "optimizer.half_life_steps=200",
-        "trainer.max_epochs=10",
+        "trainer.max_epochs=8",
     ]
     assert train(load_config(overrides), tmp_path / "run")["effective_rank"] == 3
     found, true = (

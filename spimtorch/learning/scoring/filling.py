@@ -62,5 +62,8 @@ def filled_columns(
     for number, (name, first, words) in enumerate(layout.columns):
         own = on[:, first : first + (len(words) or 1)].long()
         cells, chosen = (words, own.argmax(1)) if words else (samples.spellings[first], own[:, 0])
-        columns.append((name or str(number), [cells[n] for n in chosen.tolist()]))
+        filled = np.array(cells, object)[chosen.numpy()]
+        if samples.unknown is not None and first in samples.unknown_words:  # those are no gaps
+            filled = np.where(samples.unknown[:, first], samples.unknown_words[first], filled)
+        columns.append((name or str(number), filled.tolist()))
     return columns
