@@ -6,6 +6,7 @@ between the modes and hardly changes their shapes. The likelihood is concave in 
 samples of the model give its maximum.
 """
 
+import math
 import time
 import warnings
 
@@ -38,7 +39,7 @@ _LEAST_SPREAD = 0.02
 @torch.no_grad()
 @without_autocast
 def balance(machine: Machine, rows: Tensor, clusters: Mixture, seconds: float = 0.0) -> bool:
-    """Shift the bias to the likeliest for `rows`; False if the model could not be sampled well.
+    """Shift the bias to the likeliest for `rows`; False if it stays as it was.
 
     Args:
         seconds: for `equilibrate`, which is needed if the model is far from the mixture.
@@ -63,8 +64,11 @@ def balance(machine: Machine, rows: Tensor, clusters: Mixture, seconds: float = 
         loss = logs.logsumexp(0) + prior * shift @ shift / 2
         return float(loss), (logs.softmax(0) @ features + prior * shift).numpy()
 
-    shift = minimize(loss_and_slope, np.zeros(len(directions)), jac=True).x
-    return machine.add_fields(torch.from_numpy(shift).float() @ directions)
+    best = minimize(loss_and_slope, np.zeros(len(directions)), jac=True)
+    # The samples' own noise promises a gain of 1 / 2 count for each direction, and then loses it.
+    if math.log(len(features)) - best.fun < len(directions) / count:
+        return False
+    return machine.add_fields(torch.from_numpy(best.x).float() @ directions)
 
 
 @torch.no_grad()

@@ -18,6 +18,7 @@ from spimtorch.sampling.product import Product
 _MOST_CLUSTERS = 32
 _MOST_ROWS = 5000
 _EM_STEPS = 12
+_NEGLIGIBLE = -60.0  # nats below the largest term
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +86,15 @@ class Mixture:
 
     def log_prob(self, spins: Tensor) -> Tensor:
         """log q [rows] of spins [rows, visible]."""
-        return self._log_terms(spins).logsumexp(1)
+        terms = self._log_terms(spins)
+        peaks = terms.amax(1, keepdim=True)
+        # Subnormal numbers would make the sum ten times slower.
+        return (terms - peaks).clamp_(min=_NEGLIGIBLE).exp_().sum(1).log_() + peaks[:, 0]
 
     def responsibilities(self, spins: Tensor) -> Tensor:
         """P(component | spins), [rows, components]."""
-        return self._log_terms(spins).softmax(1)
+        terms = self._log_terms(spins)
+        return (terms - terms.amax(1, keepdim=True)).clamp_(min=_NEGLIGIBLE).softmax(1)
 
     def draw(self, count: int, generator: np.random.Generator) -> Tensor:
         """Independent states [count, visible]."""

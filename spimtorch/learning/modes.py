@@ -21,6 +21,7 @@ from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.product import Product
 
 # Set by experiments/clusters.py.
+STEPS_BETWEEN_JUMPS = 2
 STEPS_BETWEEN_SCOUTS = 20
 _SCOUTS = 64
 _SCOUT_SWEEPS = 12

@@ -13,7 +13,7 @@ from spimtorch.checks import check_count, check_rows, check_seed
 from spimtorch.learning import fused_cd
 from spimtorch.learning.learner import Learner as Learner
 from spimtorch.learning.mixture import Mixture
-from spimtorch.learning.modes import STEPS_BETWEEN_SCOUTS, jump, with_scouts
+from spimtorch.learning.modes import STEPS_BETWEEN_JUMPS, STEPS_BETWEEN_SCOUTS, jump, with_scouts
 from spimtorch.learning.optim import Rates
 from spimtorch.learning.restoring import CHECKPOINT_KEY
 from spimtorch.models.declared import declares, override_in
@@ -151,9 +151,9 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             tempering), which lets it cross between modes. `swap_rate` is the recent share of
             exchanges that were accepted.
         hottest: the top rung's temperature. The rungs are evenly spaced in 1 / T.
-        jumps: training rows [rows, visible] of ±1, or the `Mixture` of their clusters. Each step
-            then also proposes to every chain a state from those clusters, so that the weights of
-            separated modes are learned. `jump_rate` is the recent share that was accepted.
+        jumps: training rows [rows, visible] of ±1, or the `Mixture` of their clusters. Every
+            other step then proposes to each chain a state from those clusters, so that the weights
+            of separated modes are learned. `jump_rate` is the recent share that was accepted.
     """
 
     def __init__(
@@ -218,7 +218,10 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
             self._proposal = Mixture.from_lists(self.machine.layout, *saved["proposal"])
 
     def _jumped(self, chains: Chains, clusters: Mixture) -> Chains:
-        if self._proposal is None or (chains.step // self.sweeps) % STEPS_BETWEEN_SCOUTS == 0:
+        step = chains.step // self.sweeps
+        if step % STEPS_BETWEEN_JUMPS:
+            return chains
+        if self._proposal is None or step % STEPS_BETWEEN_SCOUTS == 0:
             seed = (self.seed + chains.step) % 2**63
             self._proposal = with_scouts(clusters.to(chains.spins), self.machine, seed)[0]
         self._proposal = self._proposal.to(chains.spins)

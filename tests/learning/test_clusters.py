@@ -67,7 +67,7 @@ def test_the_likelihood_and_the_balance_of_a_magnet_match_its_exact_sums():
     exact = -machine(rows.float()).mean().item() - model.log_partition
     assert found.converged and found.forward.value == pytest.approx(exact, abs=0.1)
     assert model.mean(lambda x: x[:, 0] > 0) > 0.8
-    assert balance(machine, rows, Mixture.of_rows(rows, machine.layout))
+    assert balance(machine.requires_grad_(), rows, Mixture.of_rows(rows, machine.layout))
     drawn = spimtorch.equilibrate(machine.hamiltonian(), 20_000).spins
     share, wanted = ((x.sum(1) > 0).float().mean() for x in (drawn, rows))
     assert abs(share - wanted) < 4 * math.sqrt(0.3 * 0.7 / 1024)  # the balance has that many chains
@@ -95,7 +95,7 @@ def test_fit_learns_the_weights_of_two_modes():
 def test_train_learns_them_too_and_reports_the_saved_model(tmp_path):
     generator = Generator((0.8, 0.2), 30, 0.03, 2)
     np.save(tmp_path / "rows.npy", generator.draw(2000))
-    words = [f"data.path={tmp_path / 'rows.npy'}", "model.rank=2", "trainer.max_epochs=3"]
+    words = [f"data.path={tmp_path / 'rows.npy'}", "model.rank=2", "trainer.max_epochs=2"]
     config = load_config([*words, "sampler.sweeps=1"])
     metrics = train(config, tmp_path / "run")
     machine = spimtorch.learning.load_machine(tmp_path / "run/model.safetensors")

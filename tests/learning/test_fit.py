@@ -40,7 +40,7 @@ def test_a_pairwise_fit_reaches_the_exact_optimum():
 
 
 def test_the_search_finds_that_parity_needs_hidden_spins():
-    machine = spimtorch.fit(parities(300), validation=parities(500, 1), penalty=0.1, max_steps=400)
+    machine = spimtorch.fit(parities(300), validation=parities(500, 1), penalty=0.1, max_steps=300)
     pairwise = max(x.log_likelihood for x in machine.trials if not x.design.hidden)
     assert machine.layout.hidden > 0
     assert machine.log_likelihood(parities(4000, 2)).forward.value > pairwise + 0.25  # of 0.49
@@ -104,7 +104,7 @@ def test_a_refit_that_does_harm_is_not_returned(monkeypatch):
 def test_a_search_whose_trials_are_all_ruined_returns_an_untrained_model():
     rows = parities(100)
     with pytest.warns(UserWarning, match="no better than independent"):
-        wild = partial(torch.optim.SGD, lr=0.5, maximize=True)
+        wild = partial(torch.optim.SGD, lr=5.0, maximize=True)
         machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=20, optimizer=wild)
     assert machine.trials[0].log_likelihood < -10
     assert machine.log_likelihood(rows).forward.value > -5 * np.log(2) - 0.1

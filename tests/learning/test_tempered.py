@@ -70,7 +70,7 @@ def test_estimates_that_do_not_meet_are_called_so(cli):
     spins = torch.ones(4, 1000)
     with pytest.warns(ConvergenceWarning, match="neither can be cited"):
         found = settled_likelihood(
-            machine, spins, torch.cat([spins, -spins]), steps=50, time_limit=0
+            machine, spins, torch.cat([spins, -spins]), steps=50, time_limit=0, exact=False
         )
     assert not found.converged
     status, out, _ = cli("evaluate", FIXTURES / "v1", "--likelihood", 20, "--json")

@@ -141,6 +141,11 @@ class SpimClassifier(ClassifierMixin, _Estimator):
         classes_: the labels, sorted.
     """
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = True  # on continuous data, of which it sees only bits
+        return tags
+
     def fit(self, X: Any, y: Any) -> Self:
         """Learn the joint distribution."""
         y = check_X_y(X, y, estimator=self, **_CHECKS)[1]

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -128,17 +128,21 @@ class Task:
             else:
                 done = run_in_trainer(learner, batches, schedule, self.trainer)
                 machine.to(self.device)
-            if self.plan.jumps:
-                balance(machine, self.train, self.clusters)
             fit, score = self._scores(machine, recipe.rank, label_weight, deadline)
         rank, seconds = machine.hamiltonian().rank, time.monotonic() - began
         return Trial(design, penalty, before + done, rank, fit, score, seconds, machine)
 
     def balanced(self, trial: Trial, seconds: float) -> Trial:
-        """A copy with its modes weighed by `equilibrate`, and scored again; or `trial` itself, if
-        that fails."""
+        """A copy with its modes' weights corrected, and scored again; or `trial` itself, if there
+        is nothing to correct or that fails.
+
+        Args:
+            seconds: for `equilibrate`, if that is needed.
+        """
         began, machine = time.monotonic(), copy.deepcopy(trial.machine)
-        if not seconds or not balance(machine, self.train, self.clusters, _SAMPLING * seconds):
+        if not self.plan.jumps or not balance(
+            machine, self.train, self.clusters, _SAMPLING * seconds
+        ):
             return trial
         recipe = Recipe(len(self.train), machine.layout, trial.rank)
         given = self.label_weight, self.plan.settings.get("label_weight"), recipe.label_weight
@@ -166,10 +170,16 @@ class Task:
 
     def warm_up(self) -> None:
         """Compile the kernels on a toy task, so that no time limit pays for it."""
-        rows = torch.tensor([[1, -1], [-1, 1], [1, 1]], dtype=torch.int8)
-        Task(rows, rows, Layout((2,)), device=self.device).run(Design(1, 1), 0, 2, None, math.inf)
-        Mixture.of_rows(rows, Layout((2,))).draw(1, np.random.default_rng(0))
+        _compile_kernels(self.device)
 
     def on_all_rows(self) -> "Task":
         """The task with the validation rows added to those of training."""
         return replace(self, train=torch.cat([self.train, self.validation]))
+
+
+@cache
+def _compile_kernels(device: torch.device | str) -> None:
+    rows = torch.tensor([[1, -1], [-1, 1], [1, 1]], dtype=torch.int8)
+    toy = Task(rows, rows, Layout((2,)), device=device)
+    toy.run(Design(1, 1), 0, 2, None, math.inf)
+    toy.clusters.draw(1, np.random.default_rng(0))

@@ -32,16 +32,19 @@ class JumpSamples:
         states: their visible spins, int8 [records, chains, visible].
         log_weights: log w of those, [records, chains].
         drawn_log_weights: log w of independent draws from q, [draws].
+        rate: the share of the jumps that were accepted.
     """
 
     states: Tensor
     log_weights: Tensor
     drawn_log_weights: Tensor
+    rate: float
 
     @property
     def effective_count(self) -> float:
-        """A safe count of the independent samples that they are worth."""
-        return self.states.shape[1]
+        """About how many independent samples they are worth, if a jump renews a chain."""
+        records, chains = self.log_weights.shape
+        return chains * max(1, records * self.rate / (2 - self.rate))
 
     def log_partitions(self) -> list[Estimate]:
         """One estimate from the chains that began at draws resampled by w, and one from those that
@@ -77,7 +80,8 @@ def sample_by_jumps(
         if hopeless or (step == _BURN_IN and moved.float().mean() < _LEAST_MOVED):
             return None, scouts
     weights = torch.stack([_log_weights(machine, proposal, states) for states in records])
-    return JumpSamples(torch.stack(records).to(torch.int8), weights, drawn_weights), scouts
+    rate = float(accepted.float().mean())
+    return JumpSamples(torch.stack(records).to(torch.int8), weights, drawn_weights, rate), scouts
 
 
 def _log_weights(machine: Machine, proposal: Mixture, states: Tensor) -> Tensor:
