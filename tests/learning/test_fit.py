@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 import spimtorch
+from spimtorch.data.spin_data import hold_out
 from spimtorch.learning import FittedMachine, load_machine
 from spimtorch.learning.model_search.trials import Task
 from tests.helpers import FIXTURES, all_states
@@ -98,15 +99,17 @@ def test_a_refit_that_does_harm_is_not_returned(monkeypatch):
     generator = np.random.default_rng(0)
     rows = (generator.random((200, 6)) < 0.05) ^ (generator.random((200, 1)) < 0.9)
     machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=40)
-    assert machine.chosen in machine.trials and machine.model is machine.chosen.machine.model
+    assert machine.chosen.steps in [trial.steps for trial in machine.trials]
+    found = machine.log_likelihood(hold_out(torch.tensor(rows), 0.2, "")[1]).forward.value
+    assert found == pytest.approx(machine.chosen.log_likelihood, abs=1e-5) and found > -3
 
 
-def test_a_search_whose_trials_are_all_ruined_returns_an_untrained_model():
-    rows = parities(100)
-    with pytest.warns(UserWarning, match="no better than independent"):
-        wild = partial(torch.optim.SGD, lr=5.0, maximize=True)
-        machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=20, optimizer=wild)
-    assert machine.trials[0].log_likelihood < -10
+@pytest.mark.parametrize("rate", [1.0, 1e6])
+def test_a_search_whose_trials_are_all_ruined_returns_an_untrained_model(rate):
+    rows, uphill = parities(100), partial(torch.optim.Adam, lr=rate, maximize=True)
+    with pytest.warns(UserWarning, match=r"no better than independent|a trial diverged"):
+        machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=20, optimizer=uphill)
+    assert rate > 1 or machine.trials[0].log_likelihood < -10
     assert machine.log_likelihood(rows).forward.value > -5 * np.log(2) - 0.1
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property
@@ -32,6 +33,7 @@ _STEPS_AT_FULL_RATE = 2000
 _HIGHEST_RATE = 1.3  # times the recipe's
 _SAMPLING = 0.9  # of the time for balancing; the rest is for scoring
 _HARMED = 1.01  # times a log-likelihood, which is beyond the noise of its estimate
+_LARGEST_PARAMETER = 1e6  # beyond it, energies lose all their digits
 _SCORED_ROWS = 20_000
 
 
@@ -128,6 +130,9 @@ class Task:
             else:
                 done = run_in_trainer(learner, batches, schedule, self.trainer)
                 machine.to(self.device)
+            if not all(x.abs().max() < _LARGEST_PARAMETER for x in machine.parameters()):
+                warnings.warn("a trial diverged, and counts as untrained; lower the rates", stacklevel=1)
+                machine = fresh_machine(design, self.layout, self.train, seed).to(self.device)
             fit, score = self._scores(machine, recipe.rank, label_weight, deadline)
         rank, seconds = machine.hamiltonian().rank, time.monotonic() - began
         return Trial(design, penalty, before + done, rank, fit, score, seconds, machine)
