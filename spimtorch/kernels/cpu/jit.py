@@ -4,6 +4,7 @@ They release the GIL and run on Python threads. numba's own thread pool is proce
 torch's OpenMP thread count, and aborts in a forked child, so it is never started.
 """
 
+import os
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,17 +13,39 @@ from typing import Any, TypeVar
 
 import numba
 import numba.extending
+from llvmlite import binding
 
 Item = TypeVar("Item")
+
+
+def native_lanes() -> int:
+    """How many float32 numbers fill two registers of the processor that numba compiles for."""
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return 32 if "+avx512f" in features.split(",") else 16
+
+
+def _chosen_lanes() -> int:
+    """Either width runs anywhere, since LLVM splits a vector that is too wide for the registers."""
+    asked = os.environ.get("SPIMTORCH_LANES")
+    if not asked:
+        return native_lanes()
+    if asked not in ("16", "32"):
+        raise ValueError(f"SPIMTORCH_LANES must be 16 or 32, got {asked!r}")
+    return int(asked)
+
+
+LANES = _chosen_lanes()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, cached on disk wherever numba finds a writable folder.
 
     numba watches only the kernel's own file, though its helpers are compiled into it. It names
-    the cache after the function, so the name gets a checksum of this whole package.
+    the cache after the function, so the name gets a checksum of this whole package, and the width.
     """
-    function.__qualname__ += f"_{_source_checksum():08x}"
+    function.__qualname__ += f"_{_source_checksum():08x}_{LANES}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True)
     except RuntimeError:  # nowhere to write: compile in each process

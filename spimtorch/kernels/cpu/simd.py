@@ -10,23 +10,14 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from spimtorch.kernels.cpu.jit import inline, intrinsic
+from spimtorch.kernels.cpu.jit import LANES, inline, intrinsic
 
-
-def _has_avx512() -> bool:
-    features = getattr(config, "CPU_FEATURES", None)
-    if features is None:
-        features = binding.get_host_cpu_features().flatten()
-    return "+avx512f" in features.split(",")
-
-
-# BLOCK vectors of accumulators fill half of the register file.
-LANES, BLOCK = (32, 8) if _has_avx512() else (16, 4)
+BLOCK = LANES // 4  # so many vectors of accumulators fill half of the register file
 WIDE = 2 * LANES  # bytes that fill a register
 _FUSE = ("contract",)  # a * b + c may become one fused instruction; nothing is reordered
 
