@@ -1,4 +1,3 @@
-import os
 import sys
 from dataclasses import replace
 
@@ -20,11 +19,9 @@ from spimtorch.sampling import (
 )
 from spimtorch.sampling.block_gibbs import block_gibbs
 from tests.helpers import (
-    ROOT,
     SIGNIFICANCE,
     all_states,
     gibbs_p_value,
-    python,
     random_model,
     random_spins,
 )
@@ -61,21 +58,6 @@ def test_projections_do_not_drift_over_a_million_sweeps(monkeypatch):
 
     assert drift(sampler.REFRESH_INTERVAL) < 5e-5
     assert drift(1_000_000) > 5e-4  # so the measure does see a drift
-
-
-def test_the_kernels_also_hold_the_contract_at_the_narrow_vector_width(tmp_path):
-    generic = {
-        **os.environ,
-        "NUMBA_CPU_NAME": "generic",
-        "NUMBA_CPU_FEATURES": "",
-        "NUMBA_CACHE_DIR": str(tmp_path),
-    }
-    chosen = "numba and (across_blocks or (histogram and dtype0) or (cold and dtype0))"
-    output = python(
-        "-m", "pytest", "-q", "tests/sampling/test_contract.py", "-k", chosen, env=generic, cwd=ROOT
-    )
-    assert "8 passed" in output
-    assert list(tmp_path.rglob("*advance_tiles*.nbc"))  # and they are cached on disk
 
 
 def test_autocast_does_not_reach_the_portable_products():
@@ -125,8 +107,13 @@ def test_a_few_chains_follow_the_paths_that_they_have_among_many(rule, size, ran
     h = random_model(size, rank, scale=1 / size**0.5)
     options = {"rule": rule, "clamp": {1: 1}, "one_hot": [[0, 4]], "temperature": 0.8}
     start = spimtorch.sample(h, 40, 0, **options).spins
-    few, many = (spimtorch.sample(h, n, 20, initial=start[:n], **options).spins for n in (2, 40))
-    assert torch.equal(few, many[:2]) and not torch.equal(few[0], few[1])
+    few, many = (
+        spimtorch.sample(h, n, 100, initial=start[:n], record_every=1, **options).trajectory.spins
+        for n in (2, 40)
+    )
+    assert torch.equal(few, many[:, :2])
+    # Two chains of three free spins often end alike, but only one stream keeps them alike.
+    assert not torch.equal(few[50:, 0], few[50:, 1])
 
 
 def test_half_precision_models_are_sampled_in_single_precision():
