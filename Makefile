@@ -1,7 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint docs wheel-check gpu-check
+# The tests of the CPU kernels and of what is built directly on them.
+KERNEL_TESTS := tests/kernels/test_rng.py tests/sampling tests/learning/test_closed_forms.py \
+	tests/learning/test_layered.py $(addprefix tests/search/test_,populations.py methods.py solve.py blackbox.py)
+
+.PHONY: demo install test test-other-width test-gpu-variants lint docs wheel-check gpu-check
 
 demo: install
 	$(BIN)/spimtorch train
@@ -10,6 +14,17 @@ install: .venv/installed
 
 test: .venv/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# `make test` runs the kernels at this processor's vector width, 16 or 32. This takes the other.
+test-other-width: .venv/installed-test
+	lanes=$$($(BIN)/python -c "from spimtorch.kernels.cpu import jit; print(16 + 32 - jit.LANES)") && \
+	echo "at $$lanes lanes" && \
+	SPIMTORCH_LANES=$$lanes $(BIN)/pytest -q -n 2 --dist worksteal $(KERNEL_TESTS) \
+		-k "not triton and not torch-cpu and not measured-cpu"
+
+# `make test` compiles each Triton kernel at each rank for one target. This takes all three.
+test-gpu-variants: .venv/installed-test
+	$(BIN)/pytest -q tests/kernels/test_triton_compiles.py --every-variant
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

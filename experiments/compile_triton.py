@@ -103,11 +103,24 @@ def resources(variant: str, target: str, rank: int) -> dict[str, Any]:
     }
 
 
+def cases(quick: bool) -> list[tuple[str, str, int]]:
+    """(variant, target, rank). The quick third of them still has every pair of the three."""
+    return [
+        (variant, target, rank)
+        for v, variant in enumerate(VARIANTS)
+        for t, target in enumerate(TARGETS)
+        for r, rank in enumerate(RANKS)
+        if not quick or (v + t + 1) % len(RANKS) == r
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--target", choices=TARGETS, action="append")
-    targets = parser.parse_args().target or TARGETS
-    rows = (json.dumps(resources(v, t, rank)) for v in VARIANTS for t in targets for rank in RANKS)
+    parser.add_argument("--quick", action="store_true", help="one target for each kernel and rank")
+    given = parser.parse_args()
+    chosen = (case for case in cases(given.quick) if case[1] in (given.target or TARGETS))
+    rows = (json.dumps(resources(*case)) for case in chosen)
     print("[" + ",\n".join(rows) + "]")
 
 

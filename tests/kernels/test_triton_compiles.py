@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 
@@ -6,20 +7,24 @@ import pytest
 from tests.helpers import ROOT, python
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
-def test_the_kernels_compile_without_spills_or_reduced_precision(target):
+def test_the_kernels_compile_without_spills_or_reduced_precision(pytestconfig):
     pytest.importorskip("triton")
     environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+    words = [] if pytestconfig.getoption("every_variant") else ["--quick"]
     kernels = json.loads(
-        python("-m", "experiments.compile_triton", "--target", target, env=environment, cwd=ROOT)
+        python("-m", "experiments.compile_triton", *words, env=environment, cwd=ROOT)
     )
-    assert {kernel["rank"] for kernel in kernels} == {2, 100, 794}
+    values = {key: {x[key] for x in kernels} for key in ("kernel", "target", "rank")}
+    assert values["rank"] == {2, 100, 794} and values["target"] == {"sm_80", "sm_90", "gfx942"}
+    for a, b in itertools.combinations(values, 2):
+        assert {(x[a], x[b]) for x in kernels} == set(itertools.product(values[a], values[b]))
     for kernel in kernels:
         assert (
             0 < kernel["registers"] < 255
             and not kernel["spilled_bytes"]
             and not kernel["matrix_units"]
         ), kernel
-    if target == "sm_80":
-        (sweep,) = (x for x in kernels if x["rank"] == 100 and "barriers" in x)
-        assert sweep["barriers"] <= 0.5 and sweep["shuffles"] <= 1 and sweep["global_loads"] <= 2
+    (sweep,) = (
+        x for x in kernels if (x["target"], x["rank"]) == ("sm_80", 100) and "barriers" in x
+    )
+    assert sweep["barriers"] <= 0.5 and sweep["shuffles"] <= 1 and sweep["global_loads"] <= 2

@@ -1,7 +1,5 @@
 """What every back end must do under every rule. Without a GPU, Triton runs in its interpreter."""
 
-from importlib.util import find_spec
-
 import pytest
 import torch
 
@@ -11,18 +9,17 @@ from tests.helpers import SIGNIFICANCE, all_states, dense_energies, gibbs_p_valu
 
 CHAINS = 4091  # a prime: no multiple of any vector width
 SWEEPS = {"heat_bath": 12, "metropolis": 24, "multi_flip": 160}
-interpreted = pytest.mark.skipif(
-    torch.cuda.is_available() or not find_spec("triton"), reason="needs Triton's interpreter"
-)
-BRIEF = (
-    "test_large_proposals_with_clamps_groups_and_many_components",
-    "test_a_seed_repeats_and_recording_and_continuing_change_nothing",
-)
+# Triton's interpreter is slow, so there two rules take only some tests. Metropolis differs from
+# heat-bath in nothing but its thresholds, and multi-flip needs too many sweeps for the others.
+INTERPRETED = {
+    "metropolis": ("test_histogram_matches", "test_a_schedule", "test_a_cold_sweep"),
+    "multi_flip": ("test_large_proposals", "test_a_seed_repeats"),
+}
 PLACES = [
     ("numba", "cpu", []),
     ("torch", "cpu", []),
     ("measured", "cpu", []),
-    ("triton", "cpu", [interpreted]),
+    ("triton", "cpu", []),
     ("triton", "cuda", [pytest.mark.gpu]),
     ("torch", "cuda", [pytest.mark.gpu]),
 ]
@@ -48,8 +45,10 @@ class Measured(torch.nn.Module):
 )
 def draw(request):
     backend, device, rule = request.param
-    if request.param == ("triton", "cpu", "multi_flip") and request.function.__name__ not in BRIEF:
-        pytest.skip("too many sweeps for the interpreter")
+    if (backend, device) == ("triton", "cpu"):
+        request.getfixturevalue("triton_interpreter")
+        if not request.function.__name__.startswith(INTERPRETED.get(rule, "test")):
+            pytest.skip("too slow in the interpreter")
 
     def draw(h, chains=CHAINS, sweeps=SWEEPS[rule], **options):
         energy, name = (Measured(h), "auto") if backend == "measured" else (h.to(device), backend)
@@ -121,7 +120,9 @@ def test_each_chain_has_its_own_temperature_and_clamp(draw):
 @pytest.mark.parametrize("chains", [1, 33])
 def test_a_schedule_to_zero_finds_the_ground_state(draw, chains):
     h = MulticomponentHamiltonian([0.1], [[1.0, -1, 1]], [1.0, -1, 1])
-    schedule = torch.cat([torch.full((2,), 50.0), torch.zeros(draw.sweeps)])
+    # The biases outweigh the couplings, so one cold visit settles a spin.
+    cold = draw.sweeps if draw.rule == "multi_flip" else 1
+    schedule = torch.cat([torch.full((2,), 50.0), torch.zeros(cold)])
     assert (draw(h, chains, len(schedule), temperature=schedule).spins.cpu() == h.bias.cpu()).all()
 
 
@@ -134,10 +135,9 @@ def test_a_seed_repeats_and_recording_and_continuing_change_nothing(draw):
     assert torch.equal(start.spins, kept)
     assert torch.equal(whole.trajectory.spins[1], start.spins.char())
     torch.testing.assert_close(whole.trajectory.energies, h(whole.trajectory.spins))
+    usual = draw(h, 70, 1, initial=kept).spins
     for seed in (1, 2**32, 2**64 - 1):
-        assert not torch.equal(
-            draw(h, 70, 4, seed=seed, initial=kept).spins, draw(h, 70, 4, initial=kept).spins
-        )
+        assert not torch.equal(draw(h, 70, 1, seed=seed, initial=kept).spins, usual)
 
 
 def test_chains_from_one_state_are_independent(draw):

@@ -20,13 +20,21 @@ STATES = all_states(5)
 def triton_population(device):
     def make(model, chains, seed):
         pytest.importorskip("triton")
-        if device == "cpu" and torch.cuda.is_available():
-            pytest.skip("needs Triton's interpreter")
         from spimtorch.search.on_gpu import TritonConstrainedPopulation
 
         return TritonConstrainedPopulation(model, chains, seed, torch.device(device))
 
     return make
+
+
+INTERPRETED = triton_population("cpu")
+
+
+@pytest.fixture
+def make(request):
+    if request.param is INTERPRETED:
+        request.getfixturevalue("triton_interpreter")
+    return request.param
 
 
 def constrained_case(linear):
@@ -59,9 +67,10 @@ def constrained_case(linear):
     [
         (NumbaConstrainedPopulation, False),
         (NumbaConstrainedPopulation, True),
-        (triton_population("cpu"), False),
+        pytest.param(INTERPRETED, False, id="triton"),
         pytest.param(triton_population("cuda"), False, marks=pytest.mark.gpu),
     ],
+    indirect=["make"],
 )
 def test_constrained_chains_match_enumeration_and_keep_the_best_feasible_state(make, linear):
     model, objective, penalty = constrained_case(linear)
@@ -79,7 +88,8 @@ def test_constrained_chains_match_enumeration_and_keep_the_best_feasible_state(m
 
 @pytest.mark.parametrize(
     ("make", "size", "seeds"),
-    [(NumbaConstrainedPopulation, 60, 20), (triton_population("cpu"), 14, 1)],
+    [(NumbaConstrainedPopulation, 60, 20), pytest.param(INTERPRETED, 14, 1, id="triton")],
+    indirect=["make"],
 )
 def test_the_best_state_is_rebuilt_correctly_after_hot_sweeps(make, size, seeds):
     model = ConstrainedHamiltonian.unconstrained(random_model(size, 3))
