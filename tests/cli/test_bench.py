@@ -32,6 +32,7 @@ def test_it_names_the_planted_fault_and_its_tolerances_hold(cli):
     assert found("optics.beam.power_mw=1e-9")["seconds"] > 5 * coarse["seconds"]
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_classifier_on_a_bench_from_a_file(cli):
     assert cli("train", *TINY, "hydra.run.dir=run")[0] == 0
     Path("mine.yaml").write_text("defaults: [paper]\ncamera: {read_noise_e: 1.0e+5}")

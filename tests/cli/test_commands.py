@@ -19,6 +19,7 @@ def trained(tmp_path_factory):
     return folder / "model.safetensors", train(load_config(TINY), folder)
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_train_says_where_the_results_are_and_resumes(cli):
     status, out, _ = cli("train", *TINY)
     (folder,) = Path("runs").iterdir()
@@ -31,6 +32,7 @@ def test_train_says_where_the_results_are_and_resumes(cli):
     assert len(list(Path("runs").iterdir())) == 2
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_failed_job_spares_the_sweep_and_report_sums_it_up(cli):
     status, _, err = cli(
         "train", "-m", *TINY[:1], *TINY[2:], "model.rank=0,2,4", "seed=0,1", "hydra.sweep.dir=sweep"
@@ -62,21 +64,12 @@ def test_report_writes_users_text_as_text(cli):
 @pytest.mark.parametrize("launcher", [["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]])
 def test_parallel_launchers(cli, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher[0].partition('_')[0]}_launcher")
-    assert (
-        cli(
-            "train",
-            "-m",
-            *TINY,
-            "seed=0,1",
-            "hydra.sweep.dir=sweep",
-            f"hydra/launcher={launcher[0]}",
-            *launcher[1:],
-        )[0]
-        == 0
-    )
-    assert sorted(
-        json.loads(path.read_text())["seed"] for path in Path("sweep").glob("*/metrics.json")
-    ) == [0, 1]
+    # One job, since each imports everything anew. It has to arrive whole in another process.
+    words = f"hydra/launcher={launcher[0]}", *launcher[1:], "hydra.sweep.dir=sweep"
+    status, out, _ = cli("train", "-m", *TINY, "seed=1", *words)
+    assert status == 0 and "run folder" not in out
+    (metrics,) = Path("sweep").glob("*/metrics.json")
+    assert json.loads(metrics.read_text())["seed"] == 1
 
 
 def test_a_users_config_folder(cli):

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -17,7 +18,8 @@ from spimtorch.learning import (
     PersistentContrastiveDivergence,
     load_machine,
 )
-from spimtorch.training import launch, load_config, train
+from spimtorch.training import launch, load_config, results, train
+from tests import warm
 from tests.helpers import FIXTURES, ONE_SLURM_TASK, TINY, random_spins
 
 MODEL = FIXTURES / "v1" / "model.safetensors"
@@ -56,6 +58,7 @@ def test_commands_run_on_a_gpu(cli, words):
     assert cli(words[0], MODEL, *words[1:], "--device", "cuda")[0] == 0
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_run_resumes_with_config_groups(cli, tmp_path):
     assert cli("train", *TINY, "objective=pcd", "hydra.run.dir=run")[0] == 0
     saved = tmp_path / "run/config.yaml"
@@ -69,6 +72,7 @@ def test_a_run_resumes_with_config_groups(cli, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGUSR1")
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_job_requeued_in_its_first_epoch_gives_the_unbroken_run(tmp_path, monkeypatch):
     config = load_config([*TINY, "objective=pcd"])
     train(config, tmp_path / "whole")
@@ -102,11 +106,13 @@ def test_ddp_on_a_mac_takes_the_cpu(monkeypatch):
 
 def test_the_pictures_use_the_chosen_back_end(tmp_path, monkeypatch):
     monkeypatch.delattr(NumbaBackend, "advance")
+    monkeypatch.setattr(results, "model_figures", partial(results.model_figures, sweeps=2))
     train(load_config([*TINY, "sampler.backend=torch", "trainer.max_epochs=1"]), tmp_path)
     assert (tmp_path / "figures/samples.png").exists()
 
 
 @pytest.mark.parametrize("model", [[], ["model=hidden", "model.hidden=5", "model.hidden_bias=-1"]])
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_learner_loads_from_its_checkpoint(tmp_path, model):
     settings = ["objective=pcd", "sampler.chains=7", "sampler=metropolis", "optimizer.lr_bias=0.02"]
     train(load_config([*TINY, *model, *settings, "trainer.max_epochs=1"]), tmp_path)
@@ -138,8 +144,8 @@ def test_a_narrow_code_page_and_a_closed_pipe_give_no_error(tmp_path):
     words = ["solve", "items.csv", "--capacity", "2", "--sweeps", "5"]
     narrow = "import sys, runpy; sys.stdout.reconfigure(encoding='cp1252'); "
     command = [sys.executable, "-c", narrow + "runpy.run_module('spimtorch', None, '__main__')"]
-    done = subprocess.run([*command, *words], cwd=tmp_path, capture_output=True)
-    assert done.returncode == 0 and "光" in done.stdout.decode()
+    done = warm.run([*command, *words], tmp_path)
+    assert done.returncode == 0 and "光" in done.stdout
     reader, writer = os.pipe()
     os.close(reader)
     done = subprocess.run([*command, *words], cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE)

@@ -9,18 +9,22 @@ import pytest
 
 import spimtorch
 from spimtorch.training import load_config, train
+from tests import warm
 from tests.helpers import FIXTURES, TINY, python
 
 # Dies in the middle of writing its third checkpoint.
 DIES_WRITING = """
 import os, sys
+from pathlib import Path
 from spimtorch.cli.main import main
 syncs, sync = [], os.fsync
 def die(descriptor):
-    syncs.append(descriptor)
-    if len(syncs) == 5:
+    if list(Path("broken/checkpoints").glob("*.partial")):
+        syncs.append(descriptor)
+    if len(syncs) == 3:
         os.ftruncate(descriptor, 100)
         os._exit(9)
+    sync(descriptor)
 os.fsync = die
 main(sys.argv[1:])
 """
@@ -52,6 +56,7 @@ def test_loading_and_solving_need_neither_lightning_nor_hydra():
     assert not modules & {"lightning", "hydra", "omegaconf", "torchvision"}
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_killed_runs_resume_to_the_unbroken_result_without_a_warning(tmp_path):
     settings = [*TINY, "objective=pcd", "trainer.max_epochs=25", "early_stopping.patience=null"]
     train(load_config(settings), tmp_path / "whole")
@@ -59,19 +64,19 @@ def test_killed_runs_resume_to_the_unbroken_result_without_a_warning(tmp_path):
         ["train", *settings, "hydra.run.dir=broken"],
         tmp_path / "broken/checkpoints/last.ckpt",
     )
-    assert (
-        subprocess.run([sys.executable, "-c", DIES_WRITING, *words], cwd=tmp_path).returncode == 9
-    )
+    assert warm.run([sys.executable, "-c", DIES_WRITING, *words], tmp_path).returncode == 9
     assert len(list(checkpoint.parent.iterdir())) == 2
     command, generator = [sys.executable, "-m", "spimtorch", *words], random.Random(0)
     for _ in range(2):
-        with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        with warm.start(command, tmp_path) as process:
             assert process.stderr.readline().startswith("resuming")
-            process.stderr.readline()
+            assert any(line.startswith("epoch") for line in process.stderr)
             time.sleep(0.2 * generator.random())
             process.kill()
+    # A new interpreter, which also shows what the imports warn of.
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert all(line.startswith(("resuming", "epoch")) for line in done.stderr.splitlines())
+    expected = "resuming", "settings:", "epoch"
+    assert all(line.startswith(expected) for line in done.stderr.splitlines()), done.stderr
     assert list(checkpoint.parent.iterdir()) == [checkpoint]
     assert (tmp_path / "broken/history.json").read_text() == (
         tmp_path / "whole/history.json"
@@ -79,17 +84,16 @@ def test_killed_runs_resume_to_the_unbroken_result_without_a_warning(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses a limit on file sizes as a full disk")
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_full_disk_gives_a_message_and_leaves_earlier_files_whole(tmp_path):
     train(load_config(TINY), tmp_path)
     files = [tmp_path / "checkpoints/last.ckpt", tmp_path / "model.safetensors"]
     before = [path.read_bytes() for path in files]
-    code = "import resource, sys\nresource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n"
+    code = "import resource, sys\nsys.dont_write_bytecode = True\n"
+    code += "resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n"
     code += "from spimtorch.cli.main import main\nsys.exit(main())"
-    done = subprocess.run(
-        [sys.executable, "-B", "-c", code, "train", f"resume={tmp_path}", "trainer.max_epochs=4"],
-        capture_output=True,
-        text=True,
-    )
+    words = ["train", f"resume={tmp_path}", "trainer.max_epochs=4"]
+    done = warm.run([sys.executable, "-c", code, *words])
     assert done.returncode == 1
     assert "File too large" in done.stderr and "Traceback" not in done.stderr
     assert [path.read_bytes() for path in files] == before

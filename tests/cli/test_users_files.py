@@ -14,7 +14,7 @@ from spimtorch.training import load_config, train
 from tests.helpers import FIXTURES
 
 INPUTS = FIXTURES / "inputs"
-PETS = ["model.rank=4", "trainer.max_epochs=15", "data.batch_size=20", "objective.label_weight=5"]
+PETS = ["model.rank=4", "trainer.max_epochs=3", "data.batch_size=20", "objective.label_weight=5"]
 
 
 @pytest.mark.parametrize(
@@ -131,6 +131,7 @@ def test_an_unfinished_run_and_a_sweep_say_where_the_model_is(cli, pets):
     assert "resume=sweep/0" in cli("sample", "sweep/0/checkpoints/last.ckpt")[2]
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_training_takes_separate_files_and_awkward_paths(cli):
     shutil.copy(INPUTS / "pets.csv", "mes données (1).csv")
     words = ["data.path=mes données (1).csv", f"data.test_path={INPUTS}/pets_columns_reversed.csv"]

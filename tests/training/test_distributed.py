@@ -10,8 +10,11 @@ import torch
 import spimtorch
 from spimtorch.learning import Learner
 from spimtorch.training import load_config, train
+from spimtorch.training.datasets import data_of
+from spimtorch.training.defaults import settled
 from spimtorch.training.launch import launch
-from spimtorch.training.run import RunFolder, _train_on_one_device, load_data
+from spimtorch.training.run import RunFolder, _train_on_one_device
+from tests import warm
 from tests.helpers import ONE_SLURM_TASK, TINY
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
@@ -29,10 +32,16 @@ def train_and_save_each_process(config, folder):
         torch.save(state, folder / f"process{self.global_rank}.pt")
 
     Learner.on_train_end = save
-    _train_on_one_device(config, load_data(config.data), RunFolder(folder))
+    data = data_of(config)
+    used = settled(config, data.layout, len(data.train))
+    _train_on_one_device(config, used, data, RunFolder(folder))
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_two_processes_match_one_and_resume(tmp_path, monkeypatch):
+    # First, so that the other processes find the kernels compiled.
+    alone = train(load_config(SETTINGS), tmp_path / "one")
+    monkeypatch.setattr(torch.multiprocessing, "spawn", warm.spawn)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
     # As in a Slurm job of one task, where the processes must be started here all the same.
     for name, value in ONE_SLURM_TASK.items():
@@ -45,10 +54,7 @@ def test_two_processes_match_one_and_resume(tmp_path, monkeypatch):
     assert len(list((tmp_path / "two").glob("events.*"))) == 1
 
     # Chains and batches are numbered over all processes, so only rounding tells the runs apart.
-    resumed, alone = (
-        train(load_config(TWO), tmp_path / "two"),
-        train(load_config(SETTINGS), tmp_path / "one"),
-    )
+    resumed = train(load_config(TWO), tmp_path / "two")
     models = [
         spimtorch.load(tmp_path / name / "model.safetensors").state_dict()
         for name in ("two", "one")
