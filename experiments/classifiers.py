@@ -23,7 +23,7 @@ def logistic_regression(data: SpinData, iterations: int) -> float:
 
 def main() -> None:
     experiment = Experiment.from_command_line(__doc__)
-    data, rows = experiment.data(), []
+    data, rows = experiment.data(*experiment.small), []
     for name, rank in MODELS:
         runs = [
             experiment.train(
@@ -31,6 +31,7 @@ def main() -> None:
                 f"experiment={name}",
                 f"model.rank={rank}",
                 f"seed={seed}",
+                *experiment.small,
             )
             for seed in range(1 if experiment.quick else 3)
         ]

@@ -69,6 +69,11 @@ class Experiment:
             given.overrides,
         )
 
+    @property
+    def small(self) -> tuple[str, ...]:
+        """Overrides that shrink the images in a quick run."""
+        return ("data.size=14",) if self.quick else ()
+
     def config(self, *overrides: str) -> Any:
         """A config on all of MNIST, or a brief one on the subset; by default, of `classify`."""
         from spimtorch.training import load_config
@@ -77,7 +82,7 @@ class Experiment:
         brief = [
             "trainer.max_epochs=1",
             "trainer.check_val_every_n_epoch=1",
-            "+trainer.limit_train_batches=5",
+            "+trainer.limit_train_batches=2",
         ]
         words = (
             [*overrides, *self.overrides, *brief]

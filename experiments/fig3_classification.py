@@ -10,7 +10,10 @@ def main() -> None:
     ranks = RANKS[:2] if experiment.quick else RANKS
     runs = [
         experiment.train(
-            f"fig3/rank{rank}", "experiment=paper_classification", f"model.rank={rank}"
+            f"fig3/rank{rank}",
+            "experiment=paper_classification",
+            f"model.rank={rank}",
+            *experiment.small,
         )[0]
         for rank in ranks
     ]

@@ -77,11 +77,11 @@ def inpaint(experiment: Experiment, machine: Machine, data: SpinData) -> None:
 
 def main() -> None:
     experiment = Experiment.from_command_line(__doc__)
-    data = experiment.data("data.labels=false")
+    pixels = "data.labels=false", *experiment.small
+    data = experiment.data(*pixels)
     machines = {
         name: load_machine(
-            experiment.train(f"likelihood/{n}", "data.labels=false", *settings)[1]
-            / "model.safetensors"
+            experiment.train(f"likelihood/{n}", *pixels, *settings)[1] / "model.safetensors"
         )
         for n, (name, settings) in enumerate(MODELS.items())
     }
@@ -89,11 +89,10 @@ def main() -> None:
     machines[f"scikit-learn `BernoulliRBM`, {PEER_HIDDEN} hidden units"] = peer_machine(
         data, 1 if experiment.quick else 15
     )
+    test = data.test[:100] if experiment.quick else data.test
     rows = [["independent pixels", independent_pixels(data), ""]]
     for name, machine in machines.items():
-        estimates = log_likelihood(
-            machine, data.test, data.train, steps=5 if experiment.quick else 5000
-        )
+        estimates = log_likelihood(machine, test, data.train, steps=5 if experiment.quick else 5000)
         rows.append([name, *(f"{value:.1f} ± {error:.1f}" for value, error in estimates.values())])
     experiment.publish("likelihood", table(["Model", "Forward", "Reverse"], rows))
 

@@ -42,18 +42,19 @@ def guess(problem: Problem, count: int, seed: int) -> float | None:
 
 
 def row(
+    experiment: Experiment,
     name: str,
     problem: Problem,
     frames: int,
-    seeds: int,
     loss: Callable[[float | None], float],
     goal: float,
     show: Callable[[float], str],
 ) -> list[str]:
     """`loss` turns an objective into a number to compare with `goal`, and `show` prints it."""
-    results = [
-        spimtorch.solve(problem, None, s, optics="paper", frames=frames) for s in range(seeds)
-    ]
+    # A step of many chains costs the emulator little more than one of a single chain.
+    options = {"optics": "paper", "frames": frames, "chains": 16 if experiment.quick else None}
+    seeds = 1 if experiment.quick else 10
+    results = [spimtorch.solve(problem, None, s, **options) for s in range(seeds)]
     losses = [loss(result.optics.get("objective")) for result in results]
     hits = sum(x <= goal and r.found_by == "optics" for x, r in zip(losses, results, strict=True))
     checks = round(median(result.optics["exact_checks"] for result in results))
@@ -68,7 +69,7 @@ def row(
 
 def main() -> None:
     experiment = Experiment.from_command_line(__doc__)
-    seeds, rows = 1 if experiment.quick else 10, []
+    rows = []
     tasks = [
         (*instance, *task)
         for pattern, task in TASKS.items()
@@ -84,16 +85,16 @@ def main() -> None:
 
         name = re.sub(r"^(knapsack|maxcut)/(pisinger/large_scale/|biqmac/)?|/R01000.*", "", path)
         rows.append(
-            row(name, problem, 1000 if experiment.quick else frames, seeds, loss, goal, share)
+            row(experiment, name, problem, 1000 if experiment.quick else frames, loss, goal, share)
         )
     numbers = np.random.default_rng(0).integers(1, 2**40, 20 if experiment.quick else NUMBERS)
     limit = numbers.max() / SLM1_LEVELS * math.sqrt(len(numbers) / 12)
     rows.append(
         row(
+            experiment,
             "partition of 1,000 numbers",
             Partition(numbers),
             1000 if experiment.quick else 200_000,
-            seeds,
             lambda residue: residue / limit,
             3,
             lambda x: f"{x:.2g} L",

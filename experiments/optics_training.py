@@ -7,6 +7,7 @@ from spimtorch.learning import evaluate, load_machine
 from spimtorch.training.assembly import build_learner, build_machine
 
 BRIEF = ("trainer.max_epochs=3", "optimizer.half_life_steps=500")
+SMALL = ("data.size=3", "model.rank=4")  # in a quick run
 MODELS = {"hybrid": (), "hidden_wide": ("model.hidden=128",)}
 IMPERFECTIONS = {
     "2-bit amplitudes": ("optics=paper", "optics.slm1.bits=2"),
@@ -17,9 +18,10 @@ MEASURED = ("optics=paper", "objective.label_weight=0")
 
 
 def label_term(experiment: Experiment) -> None:
-    data, rows = experiment.data(), []
+    small = SMALL if experiment.quick else ()
+    data, rows = experiment.data(*small), []
     for model, size in MODELS.items():
-        settings = (f"experiment={model}", *size, *BRIEF)
+        settings = (f"experiment={model}", *size, *BRIEF, *small)
         metrics, folder = experiment.train(f"optics/{model}", *settings)
         for index, (name, overrides) in enumerate(IMPERFECTIONS.items()):
             optics = experiment.config(*overrides).optics
@@ -34,9 +36,9 @@ def label_term(experiment: Experiment) -> None:
 
 def generative_term(experiment: Experiment) -> None:
     """One epoch of CD-1 alone. The energy readout is too slow for that, and is only timed."""
-    size = ("data.size=3", "model.rank=4") if experiment.quick else ()
+    size = SMALL if experiment.quick else ()
     data, rows = experiment.data(*size), []
-    batch = data.train[:100].float()
+    batch, rounds = data.train[:100].float(), 1 if experiment.quick else 3
 
     def step(learner: object) -> None:
         learner.training_step(batch, 0).backward()
@@ -47,7 +49,7 @@ def generative_term(experiment: Experiment) -> None:
         configs = {way: experiment.config(*size, *choice, *more) for way, more in ways.items()}
         learners = {way: build_learner(c, build_machine(c, data)) for way, c in configs.items()}
         with threads(1):
-            seconds = fastest({way: partial(step, x) for way, x in learners.items()}, 3)
+            seconds = fastest({way: partial(step, x) for way, x in learners.items()}, rounds)
         for way, more in ways.items():
             cells = ["not run"] * 2
             if way != "energy":

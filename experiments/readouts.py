@@ -26,9 +26,12 @@ def classify(
     **options: object,
 ) -> tuple[float, float, float]:
     """The test accuracy, and the frames and photons an image."""
-    rank = dict(MODELS)[name]
+    rank = 6 if experiment.quick else dict(MODELS)[name]
     folder = experiment.train(
-        f"classifiers/{name}{rank}_seed0", f"experiment={name}", f"model.rank={rank}"
+        f"classifiers/{name}{rank}_seed0",
+        f"experiment={name}",
+        f"model.rank={rank}",
+        *experiment.small,
     )[1]
     machine = load_machine(folder / "model.safetensors", optics, seed, **options)
     machine.prepare(data.train[: 20 if experiment.quick else ROWS_AT_ONCE].float(), 0)
@@ -41,7 +44,7 @@ def classify(
 
 
 def accuracy(experiment: Experiment) -> None:
-    data, rows = experiment.data(), []
+    data, rows = experiment.data(*experiment.small), []
     for name, rank in MODELS[1:2] if experiment.quick else MODELS:
         exact = percent([classify(experiment, data, name)[0]])
         for readout in READOUTS:
@@ -58,7 +61,7 @@ def accuracy(experiment: Experiment) -> None:
 
 def cost(experiment: Experiment) -> None:
     """More frames by repeating them; fewer photons by a smaller full well, all else equal."""
-    data = experiment.data()
+    data = experiment.data(*experiment.small)
     canvas, axes = figure(9, 6, 2, 2, sharey="row", sharex="col")
     points = 1 if experiment.quick else None
     for name, (by_frames, by_photons) in zip(("hybrid", "hidden_wide"), axes, strict=True):

@@ -75,7 +75,8 @@ def race(
             )
             seconds.append(result.info["timing"]["sampling_ns"] / 1e9)
 
-    square = torch.randn(PRODUCT, PRODUCT)
+    side = 64 if experiment.quick else PRODUCT
+    square = torch.randn(side, side)
     tasks = {
         "ours": lambda: spimtorch.sample(h, chains, sweeps, temperature),
         "torch": lambda: [square @ square for _ in range(4)],
@@ -86,7 +87,7 @@ def race(
         tasks["ours"]()
         seconds = fastest(tasks, rounds)
     short, long = map(min, peer_seconds.values())
-    flops = 4 * 2 * PRODUCT**3 / min(seconds["torch"], seconds["numpy"])
+    flops = 4 * 2 * side**3 / min(seconds["torch"], seconds["numpy"])
     return {
         "ours": chains * size * sweeps / seconds["ours"],
         "peer": size * peer_sweeps / max(long - short, 1e-9),

@@ -49,7 +49,7 @@ def epoch(experiment: Experiment) -> None:
     cases |= {"The peer, idle": (Path(os.environ["PEER"]), 0)} if "PEER" in os.environ else {}
     names, rounds = ("classify", "hidden"), 2
     if experiment.quick:
-        words, names, rounds = ["data.size=7", "trainer.max_epochs=2"], names[:1], 1
+        words, names, rounds = ["data.size=7", "model.rank=4", "trainer.max_epochs=2"], names[:1], 1
         del cases["Beside 2 busy processes"]
     rows = []
     for name in names:

@@ -1,9 +1,11 @@
 import importlib
 import re
+import subprocess
 import sys
 
 import pytest
 
+from tests import warm
 from tests.helpers import ROOT
 
 SCRIPTS = {
@@ -48,6 +50,22 @@ def docs():
     return {path: path.read_bytes() for path in (ROOT / "docs").rglob("*.*")}
 
 
+@pytest.fixture
+def warm_processes(monkeypatch):
+    """Forks stand in for the new interpreters whose time and memory the scripts measure."""
+    usual = subprocess.run
+
+    def run(command, **options):
+        if command[0] != sys.executable or command[1] not in ("-c", "-m"):
+            return usual(command, **options)
+        done = warm.run(command, options.get("cwd"))
+        assert done.returncode == 0, done.stderr
+        return done
+
+    monkeypatch.setattr(subprocess, "run", run)
+
+
+@pytest.mark.usefixtures("brief_pictures", "warm_processes")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_quick_run_writes_its_tables_and_leaves_the_docs_alone(script, tmp_path, monkeypatch):

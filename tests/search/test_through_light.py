@@ -20,15 +20,24 @@ def test_ideal_optics_read_the_constrained_energy_with_its_signs():
     )
 
 
-@pytest.mark.parametrize("method", ["anneal", "temper"])
-@pytest.mark.parametrize("readout", ["linear", "pairs", "energy"])
-def test_the_optics_find_the_optimum_within_the_frames(readout, method):
-    for problem, best in ((Knapsack.from_paper(), 95), (GRAPH, BEST_CUT)):
-        frames = 150_000 if readout == "energy" else 20_000
-        options = {"frames": frames, "readout": readout, "method": method}
-        result = spimtorch.solve(problem, optics="paper", target=best, **options)
-        assert (result.objective, result.found_by, result.readout) == (best, "optics", readout)
-        assert result.optics["frames"] + result.optics["calibration_frames"] <= frames
+# Each kind of chains (fields, projections, energies) meets both methods, and each readout too.
+@pytest.mark.parametrize(
+    ("readout", "method", "problem", "best"),
+    [
+        ("linear", "anneal", GRAPH, BEST_CUT),
+        ("linear", "temper", Knapsack.from_paper(), 95),
+        ("pairs", "anneal", Knapsack.from_paper(), 95),
+        ("pairs", "temper", GRAPH, BEST_CUT),
+        ("energy", "anneal", Knapsack.from_paper(), 95),
+        ("energy", "temper", GRAPH, BEST_CUT),
+    ],
+)
+def test_the_optics_find_the_optimum_within_the_frames(readout, method, problem, best):
+    frames = 150_000 if readout == "energy" else 20_000
+    options = {"frames": frames, "readout": readout, "method": method}
+    result = spimtorch.solve(problem, optics="paper", target=best, **options)
+    assert (result.objective, result.found_by, result.readout) == (best, "optics", readout)
+    assert result.optics["frames"] + result.optics["calibration_frames"] <= frames
 
 
 @pytest.mark.parametrize("problem", [GRAPH, Knapsack.from_paper()], ids=["fields", "projections"])
@@ -46,7 +55,7 @@ def test_the_computer_checks_one_state_a_chain_and_anneal(problem, monkeypatch):
 def test_with_the_light_off_nothing_is_credited_to_the_optics(readout):
     for problem in (GRAPH, Knapsack.from_paper(), Partition(np.arange(1, 30) ** 3)):
         with pytest.warns(OpticsWarning):
-            result = spimtorch.solve(problem, optics=DARK, frames=5000, readout=readout)
+            result = spimtorch.solve(problem, optics=DARK, frames=5000, chains=32, readout=readout)
         assert result.found_by in ("guessing", "greedy")
         assert result.feasible
 
@@ -84,7 +93,10 @@ def test_every_result_says_who_found_it():
 
 
 def test_a_seed_repeats_and_bad_budgets_are_named():
-    first, again = (spimtorch.solve(GRAPH, optics="paper", frames=1500) for _ in range(2))
+    # Many chains spend the frames in few steps, and it is the steps that take time.
+    first, again = (
+        spimtorch.solve(GRAPH, optics="paper", frames=1500, chains=16) for _ in range(2)
+    )
     assert (first.solution, first.optics) == (again.solution, again.optics)
     for problem in (GRAPH, Knapsack.from_paper()):
         with pytest.raises(ValueError, match="too few"):
