@@ -51,8 +51,8 @@ def row(
     show: Callable[[float], str],
 ) -> list[str]:
     """`loss` turns an objective into a number to compare with `goal`, and `show` prints it."""
-    # A step of many chains costs the emulator little more than one of a single chain.
-    options = {"optics": "paper", "frames": frames, "chains": 16 if experiment.quick else None}
+    # Several chains spend the frames in fewer steps, and it is the steps that take time.
+    options = {"optics": "paper", "frames": frames, "chains": 4 if experiment.quick else None}
     seeds = 1 if experiment.quick else 10
     results = [spimtorch.solve(problem, None, s, **options) for s in range(seeds)]
     losses = [loss(result.optics.get("objective")) for result in results]

@@ -79,6 +79,8 @@ def _in_environment(environment, function, *arguments):
 def _interpret(command, cwd, writers):
     for descriptor, writer in enumerate(writers, 1):
         os.dup2(writer.fileno(), descriptor)
+    # The inherited streams believe that they can seek.
+    sys.stdout, sys.stderr = (os.fdopen(x, "w", 1, "utf-8", closefd=False) for x in (1, 2))
     os.chdir(cwd)
     _, flag, target, *words = command
     sys.argv = [flag, *words]

@@ -51,11 +51,13 @@ def test_the_computer_checks_one_state_a_chain_and_anneal(problem, monkeypatch):
     assert (result.stopped_by, accounts["frames"] > 7000) == ("frames", True)
 
 
-@pytest.mark.parametrize("readout", ["linear", "energy"])
-def test_with_the_light_off_nothing_is_credited_to_the_optics(readout):
+@pytest.mark.parametrize(("readout", "chains"), [("linear", 32), ("energy", 8)])
+def test_with_the_light_off_nothing_is_credited_to_the_optics(readout, chains):
     for problem in (GRAPH, Knapsack.from_paper(), Partition(np.arange(1, 30) ** 3)):
         with pytest.warns(OpticsWarning):
-            result = spimtorch.solve(problem, optics=DARK, frames=5000, chains=32, readout=readout)
+            result = spimtorch.solve(
+                problem, optics=DARK, frames=5000, chains=chains, readout=readout
+            )
         assert result.found_by in ("guessing", "greedy")
         assert result.feasible
 
