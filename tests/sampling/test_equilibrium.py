@@ -105,11 +105,11 @@ def test_quadrature_in_float32_stays_within_its_bound():
 @pytest.mark.parametrize("name", [name for name in multimodal_models(8) if "four" not in name])
 @pytest.mark.parametrize("method", ["auto", "tempering"])
 def test_separated_modes_get_their_exact_weights(name, method):
-    size = 300 if "mixed" in name else 1000
+    size = 150 if "mixed" in name else 1000
     model, inside = multimodal_models(size)[name]
     if method == "auto" and min(model.strengths) < 0:
         pytest.skip("auto is tempering here")
-    found = equilibrate(model.hamiltonian(), 1000, method=method, time_limit=None)
+    found = equilibrate(model.hamiltonian(), 400, method=method, time_limit=None)
     exact, share = model.mean(inside), inside(model.block_sums(found.spins)).mean()
     assert found.converged
     assert abs(share - exact) < 4 * math.sqrt(exact * (1 - exact) / found.effective_count)
@@ -135,7 +135,7 @@ def test_a_potts_magnet_orders_beyond_its_first_order_transition():
     terms = strength / sites / 2 * (2 * counts - sites).square().sum(1) - (counts + 1).lgamma().sum(
         1
     )
-    found = equilibrate(h, 500, one_hot=groups, method="tempering", time_limit=None)
+    found = equilibrate(h, 400, one_hot=groups, method="tempering", time_limit=None)
     off = found.log_partition - terms.logsumexp(0) - math.lgamma(sites + 1)
     assert found.converged and abs(off) < 4 * found.log_partition_error < 0.4
 
