@@ -43,7 +43,7 @@ class BaseTarget(ABC):
     rows: Tensor
     log_factor: float
     most_chains: int
-    reach: float
+    reach = 1.5  # scouts of one mode are expected at 0.5
 
     def __init__(
         self,

@@ -33,7 +33,6 @@ class GeneralTarget(BaseTarget):
     """
 
     most_chains = 32
-    reach = 1.5  # scouts of one mode are expected at 0.5
 
     def __init__(
         self,

@@ -24,6 +24,10 @@ _DAMPINGS = np.geomspace(2, 200, 24)
 _MANY_NEGATIVE = 0.25  # components a spin; with fewer, many states are nearly orthogonal to all
 _FEWEST_TO_HIDE = 64  # spins; among fewer, the scouts and the cooling come upon a planted state
 _SPLITTING_STEPS = 400
+# Each mode costs a call of the kernel. The wide reach leaves a few dozen on two MNIST digits; with
+# few components, modes are few, and the narrow one keeps neighbours apart.
+_WIDE_REACH = 6.0
+_FEW_COMPONENTS = 4
 _STRAY_FLIPS = 0.01  # a state, among spins whose fields all but freeze them
 _UPDATE_WORK = 25  # a spin's random number and decision, in multiplications
 
@@ -39,8 +43,6 @@ class Target(BaseTarget):
 
     h: MulticomponentHamiltonian
     most_chains = 128
-    # Each mode costs a call of the kernel. On MNIST, this leaves a few for each digit.
-    reach = 6.0
 
     def __init__(
         self,
@@ -67,6 +69,8 @@ class Target(BaseTarget):
         if self.size:
             self.patterns = weights, amplitudes[:, self.free]
             self._orthogonalise(MulticomponentHamiltonian(*self.patterns))
+            if len(self.rows) > _FEW_COMPONENTS:
+                self.reach = _WIDE_REACH
 
     def energies(self, spins: Tensor) -> Tensor:
         return self.h(spins, validate=False)
