@@ -47,7 +47,7 @@ def toy_rows(count: int = 120, size: int = 9) -> np.ndarray:
 
 
 def brief(experiment: Experiment) -> dict:
-    return {"time_limit": 0.3} if experiment.quick else {}
+    return {"time_limit": 0.3, "max_steps": 5} if experiment.quick else {}
 
 
 def search(experiment: Experiment, name: str) -> Path:
@@ -196,17 +196,20 @@ def retina(experiment: Experiment) -> None:
 def default(experiment: Experiment) -> None:
     rows = []
     for name in ("mnist", "fashion_mnist")[: 1 if experiment.quick else 2]:
-        words = ["experiment=adaptive", *([] if experiment.quick else [f"data={name}"])]
+        words = ["experiment=adaptive", *(experiment.small or [f"data={name}"])]
         metrics, folder = experiment.train(f"default/{name}", *words)
         data, model = experiment.data(*words), load_machine(folder / "model.safetensors")
         layout, h, few = model.layout, model.hamiltonian(), 300 if experiment.quick else None
         fit, test = (
-            ((x[:few, :784] > 0).float().numpy(), layout.labels(x[:few]).numpy())
+            ((x[:few, : layout.features] > 0).float().numpy(), layout.labels(x[:few]).numpy())
             for x in (data.train, data.test)
         )
         labels = torch.arange(20 if experiment.quick else 1000) % 10
         drawn = (
-            spimtorch.sample(h, sweeps=1000, clamp=label_clamp(layout, labels)).spins[:, :784] > 0
+            spimtorch.sample(h, sweeps=1000, clamp=label_clamp(layout, labels)).spins[
+                :, : layout.features
+            ]
+            > 0
         )
         recognised = KNeighborsClassifier().fit(*fit).score(drawn.float().numpy(), labels.numpy())
         peer = LogisticRegression(C=0.1, max_iter=1000).fit(*fit).score(*test)
@@ -226,9 +229,9 @@ def default(experiment: Experiment) -> None:
 
 
 def pixels(experiment: Experiment) -> None:
-    data, rows = experiment.data("data.labels=false"), []
+    data, rows = experiment.data("data.labels=false", *experiment.small), []
     for number, (name, words) in enumerate(PIXELS.items()):
-        settings = "experiment=adaptive", "data.labels=false", *words
+        settings = "experiment=adaptive", "data.labels=false", *words, *experiment.small
         metrics, folder = experiment.train(f"pixels/{number}", *settings)
         test, steps = (data.test[:20], 5) if experiment.quick else (data.test, 2500)
         model = load_machine(folder / "model.safetensors")

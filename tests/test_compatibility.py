@@ -128,6 +128,7 @@ def test_a_model_of_format_1_opens_whole():
     assert scores == pytest.approx({"pseudo_likelihood": -13.72117, "accuracy": 0.18533}, abs=1e-3)
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_checkpoint_of_format_1_resumes(cli, tmp_path):
     assert CHECKPOINT_VERSION == 1, "add a fixture for the new version, and keep this one"
     shutil.copytree(FIXTURES / "v1", tmp_path / "run")
@@ -143,6 +144,7 @@ def test_a_checkpoint_of_format_1_resumes(cli, tmp_path):
     )
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_repeating_a_released_command_goes_on_with_its_fixed_settings(cli, tmp_path):
     shutil.copytree(FIXTURES / "v1", tmp_path / "run")
     saved = flatten(yaml.safe_load((tmp_path / "run/config.yaml").read_text()))
@@ -154,6 +156,7 @@ def test_repeating_a_released_command_goes_on_with_its_fixed_settings(cli, tmp_p
     assert status == 0 and "resuming at step 24" in err
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_run_through_the_optics_resumes_on_its_own_readout(cli, tmp_path):
     """Its config has no `readout`, and its checkpoint holds the energy readout's exposures."""
     for index, words in enumerate((["resume=run0"], [*OPTICAL_RUN, "hydra.run.dir=run1"])):

@@ -18,16 +18,16 @@ from torch import Tensor
 from spimtorch.data.spin_data import known_means
 from spimtorch.learning.machines import Machine
 from spimtorch.learning.mixture import Mixture
+from spimtorch.learning.modes import samples_near
 from spimtorch.learning.scoring.partition import completed_rows
 from spimtorch.learning.scoring.weighing import sample_by_jumps
 from spimtorch.models.precision import without_autocast
-from spimtorch.sampling import Chains, ConvergenceWarning, Sampler, equilibrate
+from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 
 # A Gaussian prior on the change of a cluster's log weight, as strong as this many samples.
 _PRIOR_SAMPLES = 1.0
 _SAMPLES = 4000
 _FEWEST_EFFECTIVE = 100  # samples; fewer would add more error to the shares than training left
-_KNOWN_ROWS = 500
 # Chains are stuck if their place among the clusters keeps this correlation over so many sweeps.
 _STUCK_CORRELATION = 0.5
 _PROBE_SWEEPS = 100
@@ -96,10 +96,9 @@ def _samples(
     if (seconds := deadline - time.monotonic()) <= 0:
         return None
     h, layout = machine.hamiltonian(), machine.layout
-    known = completed_rows(h, layout, rows, min(len(rows), _KNOWN_ROWS), 0).spins
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        found = equilibrate(h, _SAMPLES, one_hot=layout.one_hot, time_limit=seconds, known=known)
+        found = samples_near(h, layout, rows, _SAMPLES, 0, seconds)
     if found.effective_count < _FEWEST_EFFECTIVE:
         return None
     return found.spins[:, : layout.visible], found.effective_count

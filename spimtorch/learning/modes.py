@@ -17,12 +17,13 @@ from spimtorch.learning.machines import Machine
 from spimtorch.learning.mixture import Mixture
 from spimtorch.models import Layout, MulticomponentHamiltonian
 from spimtorch.models.precision import without_autocast
-from spimtorch.sampling import Chains, Sampler
+from spimtorch.sampling import Chains, Equilibrium, Sampler, equilibrate
 from spimtorch.sampling.product import Product
 
 # Set by experiments/clusters.py.
 STEPS_BETWEEN_JUMPS = 2
 STEPS_BETWEEN_SCOUTS = 20
+_KNOWN_ROWS = 1000
 _SCOUTS = 64
 _SCOUT_SWEEPS = 12
 _SCOUT_SHARE = 0.2  # of the proposals
@@ -71,6 +72,20 @@ def jump(machine: Machine, proposal: Mixture, chains: Chains) -> tuple[Chains, T
     if spins.shape[1] > visible:
         proposed = machine.completed(proposed, int(generator.integers(2**63)))
     return replace(chains, spins=proposed.where(accepted[:, None], spins)), accepted
+
+
+def samples_near(
+    h: MulticomponentHamiltonian,
+    layout: Layout,
+    rows: Tensor,
+    count: int,
+    seed: int,
+    seconds: float,
+) -> Equilibrium:
+    """`equilibrate`, told of training rows [rows, visible] so that it misses none of their modes."""
+    some = rows[:: 1 + len(rows) // _KNOWN_ROWS]
+    known = functional.pad(some[layout.obeys_groups(some)], (0, layout.num_spins - layout.visible))
+    return equilibrate(h, count, seed=seed, one_hot=layout.one_hot, time_limit=seconds, known=known)
 
 
 def _scout_fields(clusters: Mixture, generator: np.random.Generator) -> Tensor:

@@ -9,10 +9,11 @@ from spimtorch.data import SpinData
 from spimtorch.figures import save_figure
 from spimtorch.formats.output import write_csv
 from spimtorch.learning.machines import Machine
+from spimtorch.learning.modes import samples_near
 from spimtorch.learning.scoring.evaluation import evaluate, machine_from
 from spimtorch.learning.scoring.moments import Moments, moments_figure
 from spimtorch.models import Layout, MulticomponentHamiltonian, save
-from spimtorch.sampling import ConvergenceWarning, equilibrate
+from spimtorch.sampling import ConvergenceWarning
 from spimtorch.training.board import Board
 from spimtorch.training.config import Config, as_tree
 from spimtorch.training.pictures import model_figures
@@ -82,9 +83,7 @@ def _write_parameters(run: RunFolder, h: MulticomponentHamiltonian, layout: Layo
 def _statistics(h: MulticomponentHamiltonian, layout: Layout, data: SpinData, seed: int) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the title says so
-        found = equilibrate(
-            h, _SAMPLES, seed=seed, one_hot=layout.one_hot, time_limit=_SAMPLING_SECONDS
-        )
+        found = samples_near(h, layout, data.train, _SAMPLES, seed, _SAMPLING_SECONDS)
     held_out = len(data.test) >= _FEWEST_TEST_ROWS
     rows = data.test if held_out else torch.cat([data.train, data.validation, data.test])
     rows, which = rows[:_COMPARED_ROWS], "test rows" if held_out else "rows of all the splits"

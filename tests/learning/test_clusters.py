@@ -92,6 +92,7 @@ def test_fit_learns_the_weights_of_two_modes():
     assert shortfall < 0.03 and error < 4 * math.sqrt(0.8 * 0.2 * (1 / 2000 + 1 / 1024))
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_train_learns_them_too_and_reports_the_saved_model(tmp_path):
     generator = Generator((0.8, 0.2), 30, 0.03, 2)
     np.save(tmp_path / "rows.npy", generator.draw(2000))

@@ -39,6 +39,7 @@ def test_tempered_chains_reach_the_models_distribution_where_plain_ones_do_not(h
     assert p_values[0] < SIGNIFICANCE < p_values[1] and 0.1 < learner.swap_rate < 1
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_tempered_run_resumes_exactly(tmp_path):
     settings = [
         *TINY,

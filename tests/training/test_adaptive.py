@@ -67,6 +67,7 @@ def test_a_small_file_is_learned_filled_in_and_tabulated(cli):
 
 
 @pytest.mark.parametrize("model", ["model.hidden=0", "model=deep"])
+@pytest.mark.usefixtures("brief_pictures")
 def test_an_adaptive_run_resumes_exactly_across_a_change_of_rates(tmp_path, model):
     survey(tmp_path / "rows.csv")
     words = [
@@ -88,6 +89,7 @@ def test_an_adaptive_run_resumes_exactly_across_a_change_of_rates(tmp_path, mode
     assert PersistentContrastiveDivergence.load_from_checkpoint(path).missing
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_training_backs_off_after_a_divergence(cli):
     survey("rows.csv", 200, gaps=False)
     words = "optimizer=sgd", "optimizer.lr_amplitudes=3", "optimizer.lr_weights=3", "model.rank=4"
@@ -95,6 +97,7 @@ def test_training_backs_off_after_a_divergence(cli):
     assert status == 0 and "going on from the best model" in err and "warning" not in err
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_unrelated_columns_get_a_warning(cli):
     np.save("noise.npy", np.random.default_rng(0).random((300, 6)) < 0.3)
     assert (
@@ -119,6 +122,7 @@ def test_a_users_own_group_and_the_fixed_experiments_keep_their_values(tmp_path)
         )
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_the_default_draws_the_digit_that_is_asked_for(tmp_path):
     metrics = train(
         load_config(["data.size=14", "model.rank=40", "trainer.max_epochs=8", "sampler.sweeps=1"]),
@@ -157,6 +161,7 @@ def test_a_search_resumes_without_repeating_a_trial(cli, monkeypatch):
     assert metrics["test_log_likelihood"] > metrics["test_log_likelihood_independent"]
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_search_keeps_what_is_fixed_and_names_what_it_ignores(tmp_path):
     survey(tmp_path / "rows.csv")
     words = ["experiment=density", f"data.path={tmp_path / 'rows.csv'}", "trainer.max_epochs=5"]

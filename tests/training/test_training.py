@@ -36,6 +36,7 @@ def parameters(folder):
     return spimtorch.load(folder / "model.safetensors").state_dict()
 
 
+@pytest.mark.usefixtures("brief_pictures")
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_composes_and_trains(tmp_path, choice):
     config = load_config([choice])
@@ -91,6 +92,7 @@ def test_a_run_learns_digits_and_fills_tensorboard(tmp_path):
         ["optics=paper", "experiment=hidden", "model.hidden=8", "model.hidden_bias=-1"],
     ],
 )
+@pytest.mark.usefixtures("brief_pictures")
 def test_resuming_gives_the_result_of_an_unbroken_run(tmp_path, overrides):
     overrides = [*overrides, "+trainer.limit_train_batches=3"]
     run(tmp_path / "whole", *overrides, "trainer.max_epochs=3")
@@ -108,6 +110,7 @@ def test_resuming_gives_the_result_of_an_unbroken_run(tmp_path, overrides):
     assert (chains["step"], chains["seed"], chains["spins"].shape[1]) == (9, 0, 59)
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_early_stopping_keeps_the_best_model_and_stays_stopped(tmp_path):
     overrides = "optimizer.lr_amplitudes=0.1", "early_stopping.patience=2", "trainer.max_epochs=60"
     metrics = run(tmp_path, *overrides)
@@ -123,6 +126,7 @@ def test_early_stopping_keeps_the_best_model_and_stays_stopped(tmp_path):
     assert run(tmp_path, *overrides)["epochs"] == metrics["epochs"]
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_divergence_stops_with_a_message_and_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
     run(tmp_path)
     good = (tmp_path / "checkpoints/last.ckpt").read_bytes()
@@ -135,6 +139,7 @@ def test_divergence_stops_with_a_message_and_keeps_the_last_good_checkpoint(tmp_
     assert (tmp_path / "checkpoints/last.ckpt").read_bytes() == good
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_folder_of_another_run_is_left_alone(tmp_path):
     run(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
@@ -144,6 +149,7 @@ def test_a_folder_of_another_run_is_left_alone(tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_users_own_config_file_is_not_overwritten(tmp_path):
     (tmp_path / "config.yaml").write_text("mine: 1")
     with pytest.raises(FileExistsError, match="not a run's"):
@@ -151,6 +157,7 @@ def test_a_users_own_config_file_is_not_overwritten(tmp_path):
     assert (tmp_path / "config.yaml").read_text() == "mine: 1"
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_bad_checkpoints_are_refused_with_their_cause(tmp_path):
     run(tmp_path)
     path = tmp_path / "checkpoints/last.ckpt"
@@ -167,6 +174,7 @@ def test_bad_checkpoints_are_refused_with_their_cause(tmp_path):
             run(tmp_path)
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_a_planted_rank_3_model_is_recovered_from_a_users_file(tmp_path):
     generator = torch.Generator().manual_seed(0)
     directions = torch.linalg.qr(torch.randn(24, 3, generator=generator)).Q.T
@@ -197,6 +205,7 @@ def test_a_planted_rank_3_model_is_recovered_from_a_users_file(tmp_path):
     assert (found - true).norm() < 0.15 * true.norm()
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_training_through_an_imperfection_wins_back_most_of_its_cost(tmp_path):
     settings = [
         "experiment=hybrid",
@@ -219,6 +228,7 @@ def test_training_through_an_imperfection_wins_back_most_of_its_cost(tmp_path):
     assert train(faulty, tmp_path / "through")["test_accuracy"] > (ideal + harmed) / 2
 
 
+@pytest.mark.usefixtures("brief_pictures")
 def test_without_labels_the_chains_run_through_the_optics(tmp_path):
     settings = ["data.size=3", "data.labels=false", "model.bias=false", "optics=ideal"]
     run(tmp_path / "linear", *settings, "+trainer.limit_train_batches=1", "trainer.max_epochs=1")

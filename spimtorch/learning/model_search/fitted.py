@@ -19,6 +19,7 @@ from spimtorch.learning.machines.factory import load_model
 from spimtorch.learning.mixture import Mixture
 from spimtorch.learning.model_search.trials import Trial
 from spimtorch.learning.model_search.vocabulary import Vocabulary
+from spimtorch.learning.modes import samples_near
 from spimtorch.learning.scoring.evaluation import probabilities_of_labels
 from spimtorch.learning.scoring.filling import feature_chances, likeliest
 from spimtorch.learning.scoring.likelihood import Likelihood, settled_likelihood, with_escape
@@ -27,14 +28,12 @@ from spimtorch.learning.scoring.partition import (
     Ends,
     Normaliser,
     PartitionEstimator,
-    completed_rows,
 )
 from spimtorch.models import load_metadata, save
 from spimtorch.models.storage import check_format_version
-from spimtorch.sampling import ConvergenceWarning, equilibrate
+from spimtorch.sampling import ConvergenceWarning
 
 FITTED_VERSION = 1  # of the entry "fitted" in a model file's metadata
-_KNOWN_ROWS = 500
 _MOST_STAND_INS = 20_000
 _CHAINS = 128
 _ANNEALING_STEPS = 1000
@@ -195,13 +194,8 @@ class FittedMachine(LayeredMachine):
 
     def sample(self, count: int = 1000, seed: int = 0, time_limit: float = 60.0) -> np.ndarray:
         """Rows [count, features + classes] of 0 and 1, by `equilibrate`."""
-        h, layout = self.hamiltonian(), self.layout
-        with torch.no_grad():
-            known = completed_rows(h, layout, self._train, _KNOWN_ROWS, seed).spins
-        found = equilibrate(
-            h, count, seed=seed, one_hot=layout.one_hot, time_limit=time_limit, known=known
-        )
-        return (found.spins[:, : layout.visible] > 0).to(torch.uint8).cpu().numpy()
+        found = samples_near(self.hamiltonian(), self.layout, self._train, count, seed, time_limit)
+        return (found.spins[:, : self.layout.visible] > 0).to(torch.uint8).cpu().numpy()
 
     def sample_rows(self, count: int = 1000, seed: int = 0, time_limit: float = 60.0) -> Any:
         """`sample` in the columns and words of the training rows; with labels, (rows, labels)."""

@@ -131,7 +131,9 @@ class Task:
                 done = run_in_trainer(learner, batches, schedule, self.trainer)
                 machine.to(self.device)
             if not all(x.abs().max() < _LARGEST_PARAMETER for x in machine.parameters()):
-                warnings.warn("a trial diverged, and counts as untrained; lower the rates", stacklevel=1)
+                warnings.warn(
+                    "a trial diverged, and counts as untrained; lower the rates", stacklevel=1
+                )
                 machine = fresh_machine(design, self.layout, self.train, seed).to(self.device)
             fit, score = self._scores(machine, recipe.rank, label_weight, deadline)
         rank, seconds = machine.hamiltonian().rank, time.monotonic() - began
