@@ -1,5 +1,6 @@
 """`fit` on clustered data: its likelihood and its modes' shares, judged without the package."""
 
+import json
 import time
 import warnings
 
@@ -10,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 import spimtorch
 from experiments.common import Experiment, machine, run_parts, table
+from spimtorch.files import write_json
 
 # The clusters' shares, the number of spins, and the chance that a spin differs from its centre's.
 SETS = {
@@ -122,12 +124,16 @@ def synthetic(experiment: Experiment) -> None:
     for name, settings, options, seeds in cases:
         found = []
         for seed in range(seeds):
-            generator = Generator(*settings, seed)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "time_limit")
-                fitted = spimtorch.fit(generator.draw(count), time_limit=30, seed=seed, **options)
-            found.append(judged(fitted, generator, count))
-            print(name, seed, fitted.chosen.design, *np.round(found[-1], 4), flush=True)
+            path = experiment.out / "clusters" / f"{name}, seed {seed}.json"
+            if not path.exists():
+                generator = Generator(*settings, seed)
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "time_limit")
+                    fitted = spimtorch.fit(
+                        generator.draw(count), time_limit=30, seed=seed, **options
+                    )
+                write_json(path, judged(fitted, generator, count))
+            found.append(json.loads(path.read_bytes()))
         shortfall, error = np.max(found, axis=0)
         rows.append([name, settings[1], seeds, f"{shortfall:.2%}", f"{error:.3f}"])
     header = ["Data", "N", "Seeds", "Worst shortfall in log P", "Worst error of a share"]

@@ -82,7 +82,7 @@ def samples_near(
     seed: int,
     seconds: float,
 ) -> Equilibrium:
-    """`equilibrate`, told of training rows [rows, visible] so that it misses none of their modes."""
+    """`equilibrate`, told of training rows [rows, visible] so that it finds all their modes."""
     some = rows[:: 1 + len(rows) // _KNOWN_ROWS]
     known = functional.pad(some[layout.obeys_groups(some)], (0, layout.num_spins - layout.visible))
     return equilibrate(h, count, seed=seed, one_hot=layout.one_hot, time_limit=seconds, known=known)
