@@ -117,3 +117,19 @@ def test_a_portfolio_from_prices_or_returns_in_either_order(cli):
     Path("summed").write_text(Path("returns").read_text() + "\nTotal,1,1,1,1,1,1")
     assert "line 30: 'Total' is not a time" in cli("solve", "summed", *words)[2]
     assert "1 factors" in cli("solve", "returns", "--assets", 2)[2]
+
+
+@pytest.mark.parametrize("terms", ["2 (oak + elm)", "2(oak+elm)", "2 {oak + elm}", "2 (oak) + elm"])
+def test_brackets_around_terms_are_refused(tmp_path, terms):
+    (tmp_path / "problem").write_text(LP.replace("2 oak + 2 elm + 3", f"{terms} + 3"))
+    with pytest.raises(ValueError, match="multiply them out"):
+        read_problem(tmp_path / "problem")
+
+
+@pytest.mark.parametrize(
+    ("bounds", "objective"),
+    [(" FX B y 0\n BV B y  \n", 9), (" BV B y\n FX B y 0\n", 9), (" FX B y 1\n BV B y\n", 7)],
+)
+def test_a_binary_that_is_also_fixed(cli, bounds, objective):
+    Path("problem").write_text(MPS.replace(" FX B y 0\n", bounds))
+    assert json.loads(cli("solve", "problem", "--json")[1])["objective"] == objective

@@ -12,6 +12,8 @@ _REFUSED = re.compile(
     r"^(SOS|SETS|INDICATORS|QCMATRIX|CSECTION|GENCONS|PWLOBJ)\b.*\n(?=[ \t])", re.MULTILINE
 )
 _PRIORITIES = re.compile(r"(\s+[-+.\deE]+){4}\s*")  # follow each of Gurobi's several objectives
+_FIXED_BIT = re.compile(r"^[ \t]+FX[ \t]+(\S+)[ \t]+(\S+)[ \t]+[01](?:\.0*)?[ \t]*$", re.MULTILINE)
+_BINARY = re.compile(r"^[ \t]+BV[ \t]+(\S+)[ \t]+(\S+).*\n", re.MULTILINE)
 
 
 def plain_mps(text: str) -> tuple[str, bool]:
@@ -33,4 +35,11 @@ def plain_mps(text: str) -> tuple[str, bool]:
         raise ValueError(f"the sense must be MIN or MAX, not {sense[:40]!r}")
     for understood in (_SENSE, _OBJECTIVE_NAME, _MORE_ROWS):
         text = understood.sub("", text)
-    return text, sense.startswith("MAX")
+    return _without_second_bounds(text), sense.startswith("MAX")
+
+
+def _without_second_bounds(text: str) -> str:
+    """Gurobi gives a fixed binary both FX and BV, and HiGHS takes one bound a column."""
+    above, heading, bounds = text.partition("\nBOUNDS")
+    fixed = set(_FIXED_BIT.findall(bounds))
+    return above + heading + _BINARY.sub(lambda x: "" if x.groups() in fixed else x[0], bounds)

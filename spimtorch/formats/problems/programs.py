@@ -71,6 +71,7 @@ def read_program(lines: Lines, format: str) -> list[Instance]:
         text, names = plain_lp(lines.data.decode())
         model, notes = _parse(text, format)
         whole = _as_arrays(model, names)
+        _check_brackets(whole)
         maximize = model.lp_.sense_.name == "kMaximize"
     program, helpers = _without_helpers(whole)
     if helpers:
@@ -141,6 +142,17 @@ def _as_arrays(model: Any, own_names: dict[str, str]) -> _Program:
         np.array(lp.row_lower_),
         np.array(lp.row_upper_),
     )
+
+
+def _check_brackets(program: _Program) -> None:
+    """In an LP file a bracket is a letter, so `2 (a + b)` would bring two new slack columns."""
+    for name in program.names[program.kinds == "continuous"]:
+        unbalanced = any(name.count(left) != name.count(right) for left, right in ("()", "{}"))
+        if unbalanced or name.startswith(("(", "{", "|")):
+            raise ValueError(
+                f"{name!r} would be a variable's name, since brackets do not group terms in an "
+                "LP file; multiply them out, as 2 a + 2 b for 2 (a + b)"
+            )
 
 
 def _without_helpers(program: _Program) -> tuple[_Program, list[str]]:
