@@ -26,6 +26,8 @@ _MONTH = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*")
 _QUARTER = re.compile(r"(?<![a-z])q([1-4])|(?<=\d)m(?=\d)")  # and the M of 2024M03
 _COUNT = re.compile(r"([^\d.-]*)((?:^-)?\d+(?:\.\d+)?)")  # -3 or "week 17", but not Mar-03
 _REMEDY = "write the dates as 2025-03-31; or put the oldest row first, and remove the dates"
+_SERIAL_DAYS = 20_000, 80_000  # a spreadsheet's numbers for 1954 to 2119
+_LONGEST_TREND = 12  # periods in which whole prices may well move one way
 
 
 class _Reading(NamedTuple):
@@ -38,6 +40,22 @@ class _Reading(NamedTuple):
 def are_dates(labels: Sequence[str]) -> bool:
     """Whether the labels are calendar dates, other than plain numbers."""
     return any(reading.has_year for reading in _readings(labels))
+
+
+def are_serial_days(values: np.ndarray) -> bool:
+    """Whether the numbers could be a spreadsheet's dates."""
+    return bool(((values >= _SERIAL_DAYS[0]) & (values <= _SERIAL_DAYS[1])).all())
+
+
+def may_count_time(name: str, values: np.ndarray) -> bool:
+    """Whether whole numbers that only rise or only fall are as likely times as prices."""
+    steps = np.diff(values)
+    if len(values) < 3 or (values % 1).any() or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    if are_serial_days(values) or all(STAMP.fullmatch(f"{x:.0f}") for x in values):
+        return True
+    counts = np.abs(steps).min() == 1 and (values.min() <= 1 or not name.isupper())  # no ticker
+    return bool(counts) or len(values) > _LONGEST_TREND
 
 
 def oldest_first(labels: Sequence[str]) -> np.ndarray | None:

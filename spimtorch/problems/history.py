@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from spimtorch.checks import check_count, check_not_negative
-from spimtorch.problems.dates import STAMP, TIME_NAME, oldest_first
+from spimtorch.problems.dates import STAMP, TIME_NAME, are_serial_days, may_count_time, oldest_first
 from spimtorch.problems.exact import numbers
 from spimtorch.problems.low_rank import LowRankProblem, portfolio
 
 _FEWEST_PERIODS = 3
 _FIELDS = {"open", "high", "low", "close", "adj", "adjusted", "price", "volume"}
+_MOST_FIELDS = 8  # among more columns, O, H, L and C are the tickers that they also are
 
 
 def portfolio_from_history(
@@ -34,6 +36,8 @@ def portfolio_from_history(
         factors: by default, those above the largest eigenvalue of pure noise, (1 + √(N / T))²
             by the law of Marchenko and Pastur; at least one.
     """
+    if hasattr(history, "iloc") and history.ndim == 2 and len(history):
+        _check_no_times(history)
     returns = numbers("history", history, (2,)).astype(np.float64)
     if hasattr(history, "columns"):
         check_assets([str(name) for name in history.columns])
@@ -74,6 +78,7 @@ def check_assets(names: Sequence[str]) -> None:
     found = frozenset[str]().union(*fields)
     whole_names = {name.lower() for name in names}
     has_range = {"open", "high", "low"} <= whole_names
+    has_range |= {"o", "h", "l", "c"} <= whole_names and len(names) <= _MOST_FIELDS
     if has_range or "volume" in whole_names or (len(fields) > 1 and found & {"close", "volume"}):
         raise ValueError(
             f"the columns {', '.join(names[:8])} are fields of a ticker, such as its close and "
@@ -81,10 +86,49 @@ def check_assets(names: Sequence[str]) -> None:
         )
 
 
+def _check_no_times(frame: Any) -> None:
+    """Refuse a data frame whose times are among its columns, where they would pass for assets."""
+    undated = frame.index.dtype.kind in "iu" and not _is_time(frame.index)
+    times = [
+        name
+        for place, (name, column) in enumerate(frame.items())
+        if _holds_times(str(name), column.to_numpy(), suspect=undated and place == 0)
+    ]
+    if times:
+        raise ValueError(
+            f"the columns {times} look like times, and no assets. Make them the index, with "
+            f"history.set_index({times}); if they are assets, give them other names and "
+            "the frame an index of dates"
+        )
+
+
+def _holds_times(name: str, values: np.ndarray, suspect: bool) -> bool:
+    """Whether a column holds times. A `suspect` one needs no such name."""
+    titled = TIME_NAME.fullmatch(name) is not None
+    if values.dtype.kind not in "iuf":
+        is_text = isinstance(values[0], str)
+        return values.dtype.kind == "M" or isinstance(values[0], date) or (titled and is_text)
+    if not np.isfinite(values).all() or (values % 1).any():
+        return False
+    stamped = all(x > 9999 and STAMP.fullmatch(f"{x:.0f}") for x in values)
+    if stamped or (titled and name != "T"):  # T is also a ticker
+        return True
+    return suspect and may_count_time(name, values.astype(np.float64))
+
+
+def _is_time(index: Any) -> bool:
+    return bool(TIME_NAME.fullmatch(str(index.name))) or all(STAMP.fullmatch(str(x)) for x in index)
+
+
 def _order_of(index: Any) -> np.ndarray | slice:
     """The rows of a data frame from the oldest. An index of row numbers tells no order."""
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
     labels = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in index]
-    is_time = TIME_NAME.fullmatch(str(index.name)) or all(map(STAMP.fullmatch, labels))
-    order = oldest_first(labels) if is_time or index.dtype.kind not in "iu" else None
+    numbers_rows = index.dtype.kind in "iu" and not _is_time(index)
+    if numbers_rows and not index.is_monotonic_increasing and are_serial_days(index.to_numpy()):
+        raise ValueError(
+            "the index holds a spreadsheet's dates, or row numbers. For dates use "
+            "history.rename_axis('Date'); else put the oldest row first, and reset the index"
+        )
+    order = None if numbers_rows else oldest_first(labels)
     return slice(None) if order is None else order

@@ -114,3 +114,72 @@ def test_rows_with_gaps_are_left_out(read):
 def test_what_has_no_sure_reading_is_refused(read, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(text)
+
+
+WHOLE = pd.DataFrame({"UP": [100, 110, 121, 133], "DOWN": [50, 49, 48, 47]})
+SERIALS = [45602, 45603, 45604, 45607]
+TOKYO = PRICES.set_axis(["7203", "6758", "9984"], axis=1)
+
+
+def newest_first(name, times):
+    return WHOLE.set_axis(pd.Index(times, name=name))[::-1]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"Date": [20250101, 20250102, 20250103, 20250106]},
+        {"caldt": [202411, 202412, 202501, 202502]},
+        {"Year": [2024, 2024, 2025, 2025], "Month": [12, 12, 1, 1], "Day": [30, 31, 2, 3]},
+        {"Date": SERIALS},
+        {"when": NEW_YEAR[:4]},
+    ],
+)
+def test_times_among_a_frames_columns_must_become_its_index(times):
+    frame = pd.DataFrame({**times, **WHOLE})[::-1]
+    with pytest.raises(ValueError, match="set_index"):
+        portfolio_from_history(frame, 1, prices=True)
+    problem = portfolio_from_history(frame.set_index(list(times)), 1, prices=True)
+    assert objectives(problem) == worth(WHOLE)
+
+
+def test_serial_dates_of_a_frame_under_another_name_are_questioned():
+    frame = newest_first("Datum", SERIALS)
+    for rows, remedy in ((frame, "rename_axis"), (frame.reset_index(), "set_index")):
+        with pytest.raises(ValueError, match=remedy):
+            portfolio_from_history(rows, 1, prices=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        *((newest_first(x, SERIALS).to_csv(), "head it Date") for x in (None, "Fecha", "ASOF")),
+        (newest_first("Obs", [1, 2, 3, 4]).to_csv(), "'Obs'.*head it Date"),
+        (newest_first("Obs", [71, 72, 73, 74]).reset_index().to_csv(), "'Obs'.*head it Date"),
+        (TOKYO.to_csv(index=False), "--header.*--no-header"),
+        (TOKYO.rename_axis("Datum").to_csv(), "--header"),
+        (WHOLE.set_axis(["7203", "AAPL"], axis=1).to_csv(index=False), "--header"),
+        (PRICES.assign(c=1.5, v=9).set_axis([*"ohlcv"], axis=1).to_csv(), "fields of a ticker"),
+        (PRICES.to_csv(float_format="$%.2f"), "line 2: .*currency"),
+        (PRICES.to_csv(float_format="%.2f%%"), "line 2: .*fractions"),
+        (PRICES.rename(columns={"UP": "DAY"}).to_csv(index=False), "'DAY'.*rename it"),
+        (PRICES.rename(columns={"UP": "Index"}).to_csv(index=False), "'Index'.*rename it"),
+    ],
+)
+def test_numbers_that_may_be_labels_are_questioned(read, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(text)
+
+
+def test_numbers_with_one_reading_are_not_questioned(read, tmp_path):
+    for prices in (WHOLE, WHOLE[["DOWN", "UP"]]):
+        assert objectives(read(prices.to_csv(index=False))) == worth(WHOLE)
+        assert objectives(portfolio_from_history(prices, 1, prices=True)) == worth(WHOLE)
+    bare = WHOLE.set_axis(["1", "2"], axis=1)
+    assert objectives(read(bare.to_csv(index=False, header=False))) == worth(bare)
+    assert objectives(read(newest_first("Date", SERIALS).to_csv())) == worth(WHOLE)
+    for name in ("Date", None):
+        assert objectives(read(TOKYO.rename_axis(name)[::-1].to_csv())) == worth(TOKYO)
+    TOKYO.to_csv(tmp_path / "tokyo", index=False)
+    problem = read_problem(tmp_path / "tokyo", "prices", assets=1, header=True)
+    assert objectives(problem) == worth(TOKYO)

@@ -7,6 +7,7 @@ import numpy as np
 
 from spimtorch.formats.headers import MISSING, is_counting
 from spimtorch.formats.numerals import looks_numeric
+from spimtorch.formats.problems import history_doubts as doubts
 from spimtorch.formats.problems.tokens import Instance, Options, Undecided
 from spimtorch.formats.table import Table, read_table
 from spimtorch.formats.text import Lines, Row
@@ -23,8 +24,7 @@ def read_history(lines: Lines, format: str | None, options: Options) -> tuple[st
     """Without a format, a table with losses in it holds returns; any other must be named."""
     if options.assets is None:
         raise ValueError("say how many assets to hold, with --assets K")
-    table = read_table(lines, options.header)
-    table.check_rectangular()
+    table = _read_table(lines, options.header)
     notes = table.notes()
     table = _closing_prices(table, notes)
     if not len(table):
@@ -34,6 +34,7 @@ def read_history(lines: Lines, format: str | None, options: Options) -> tuple[st
     notes += [f"column {table.title(c)} labels the rows, and is no asset" for c in labels]
     columns = [c for c in columns if c not in labels]
     _check_layout(table, columns)
+    _check_labels(table, labels, columns[0], prices=format == "prices")
     order = _order(table, labels, prices=format == "prices")
     gaps = np.array([_gaps(table, column) for column in columns])
     columns, complete = _without_gaps(table, columns, gaps, notes)
@@ -54,6 +55,34 @@ def read_history(lines: Lines, format: str | None, options: Options) -> tuple[st
     )
     problem.names = [table.names[c] or str(c + 1) for c in columns]
     return format or "returns", [Instance(None, lambda: problem, notes)]
+
+
+def _read_table(lines: Lines, header: bool | None) -> Table:
+    """The table, under its header even if the tickers are numbers."""
+    table = read_table(lines, header)
+    table.check_rectangular()
+    doubts.check_no_units(table)
+    if header is not None or table.header is not None or not len(table):
+        return table
+    corner = table.cell(0, 0)
+    below = table.select(slice(1, _CELLS_SNIFFED)).texts(0)
+    if TIME_NAME.fullmatch(corner) or (not corner and below and are_dates(below)):
+        return _read_table(lines, header=True)
+    doubts.check_first_row(table)
+    return table
+
+
+def _check_labels(table: Table, labels: list[int], first_asset: int, prices: bool) -> None:
+    """Refuse a column that could be a label of the rows as well as an asset."""
+    counters = [c for c in labels if _numbers_rows(table, c)]
+    times = [c for c in labels if c not in counters]
+    for column in labels:
+        doubts.check_is_a_label(table, column)
+    if not any(column < first_asset for column in times):
+        doubts.check_is_an_asset(table, first_asset)
+    if prices and not times:
+        for column in counters:
+            doubts.check_numbers_rows(table, column)
 
 
 def _closing_prices(table: Table, notes: list[str]) -> Table:
@@ -141,8 +170,11 @@ def _refuse_totals(table: Table, column: int) -> None:
     stamped = [any(map(str.isdigit, cell)) for cell in table.texts(column)]
     if len(stamped) > sum(stamped) > len(stamped) / 2:
         row = stamped.index(False)
+        may_be_header = row == 0 and table.header is None
         raise ValueError(
-            f"line {table.lines[row]}: {table.cell(row, column)!r} is not a time; remove that row"
+            f"line {table.lines[row]}: {table.cell(row, column)!r} is not a time; "
+            + "if that row names the assets, give --header; else " * may_be_header
+            + "remove that row"
         )
 
 
