@@ -34,6 +34,8 @@ def find_value_column(table: Table, columns: list[int]) -> int:
     cells = _measured(table, last)
     if not named and last in numeric and not (outcomes and is_switch(cells)):
         candidates.add(last)
+    if not named and not outcomes and last in numeric and _looks_switched(table, last):
+        candidates |= {c for c in numeric if _measured(table, c) and not _looks_switched(table, c)}
     if len(candidates) > 1:
         raise ValueError(
             f"is the value {' or '.join(map(table.title, sorted(candidates)))}? Name it with "
@@ -72,6 +74,13 @@ def read_values(table: Table, column: int) -> list[float | None]:
         for row, number in zip(rows, numbers.tolist(), strict=True):
             values[row] = float(number)
     return values
+
+
+def _looks_switched(table: Table, column: int) -> bool:
+    """Whether a column is filled throughout, with on and off or with two levels that repeat."""
+    cells = _measured(table, column)
+    has_two_levels = is_switch(cells) or len(set(cells)) <= 2 < len(cells)
+    return len(cells) == len(table) and has_two_levels
 
 
 def _measured(table: Table, column: int) -> list[str]:

@@ -15,6 +15,7 @@ from spimtorch.problems.low_rank import Constraint
 Variables = int | Sequence[str] | Mapping[str, Sequence[Any]]
 _COMPARISON = re.compile(r"(.+?)(<=|>=|==|≤|≥|=)\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*", re.IGNORECASE)
 _FACTOR = r"(\d+\.?\d*(?:[eE][-+]?\d+)?|\.\d+)\s*\*?\s*"
+_NOT_ZERO = re.compile(r"[-+]?[0.,]*[1-9][\d.,]*(?:[eE][-+]?\d+)?")
 
 
 class DesignSpace:
@@ -116,6 +117,7 @@ class DesignSpace:
                     f"cannot read {whole[1][place:].strip()!r} in the constraint {text!r}; "
                     f"its terms can be {', '.join(list(terms)[:20])}"
                 )
+            self._check_counts_as_a_bit(found[3], text)
             factor, (bits, constant) = float(found[1] + (found[2] or "1")), terms[found[3]]
             row, limit, place = row + factor * bits, limit - factor * constant, found.end()
         return Constraint(
@@ -123,6 +125,17 @@ class DesignSpace:
             None if whole[2] in ("<=", "≤") else limit,
             None if whole[2] in (">=", "≥") else limit,
         )
+
+    def _check_counts_as_a_bit(self, term: str, text: str) -> None:
+        """A variable of -1 and 1 could stand for its number, or for 0 and 1."""
+        if term not in self.choices:
+            return
+        off, on = self.choices[term][0], self.choices[term][-1]
+        if _NOT_ZERO.fullmatch(str(off)):
+            raise ValueError(
+                f"in the constraint {text!r}, {term} could count as {off} and {on}, or as 0 and 1. "
+                f"Write {term}={on}, which counts 1 when {term} is {on} and 0 otherwise"
+            )
 
 
 def _is_a_switch(choices: tuple[Any, ...]) -> bool:

@@ -121,6 +121,9 @@ def test_which_columns_are_variables(read, text, variables, values):
     [
         ("metal,yield,cost\nAu,91,2.0\nAg,12,9.5\n", "'yield' or 'cost'.*--value-column"),
         ("metal,hard,wear\nAu,9,2\nAg,1,9\nAu,5,3\nAg,4,3\n", "'hard' or 'wear'"),
+        ("colonies,a,d\n12,1,0\n30,0,0\n12,1,1\n45,0,1\n", "'colonies' or 'd'.*--value-column"),
+        ("colonies,a,d\n12,1,-1\n30,-1,-1\n12,1,1\n45,-1,1\n", "'colonies' or 'd'"),
+        ("a,b,hardness,passed\n0,1,5.5,1\n1,1,2.5,0\n", "'hardness' or 'passed'"),
         ("x,y,z\n0,2,3\n1,4,1\n", "'y' or 'z'"),
         ("Versuch,metal,yield\n1,Au,9\n2,Ag,4\n3,Cu,1\n4,Au,8\n", "'Versuch' counts the rows"),
         ("heat,yield\n40,1\n#DIV/0!,2\n", "line 3.*spreadsheet's error"),
@@ -152,3 +155,11 @@ def test_the_command_proposes_what_is_left_and_then_says_so(cli, tmp_path):
 def test_choices_that_python_takes_for_equal_are_refused():
     with pytest.raises(ValueError, match="0 and False"):
         spimtorch.Study({"depth": [0, False, "auto"]})
+
+
+def test_a_constraint_on_signs_must_name_the_choice(cli, tmp_path):
+    path = tmp_path / "tried.csv"
+    path.write_text("a,b,y\n1,-1,3\n-1,1,5\n")
+    status, _, err = cli("suggest", path, "--constraint", "a + b >= 0")
+    assert status == 1 and "Write a=1" in err
+    assert cli("suggest", path, "--constraint", "a=1 + b=1 >= 1")[1] == "a,b,y\n1,1,\n"
