@@ -132,7 +132,8 @@ def _words(table: Table, column: int, known: Collection[str] = ()) -> tuple[np.n
         return f"line {table.lines[row]}, column {table.title(column)}"
 
     # A site of an alignment may hold gaps alone, which are then its one value.
-    rows, words = number_classes(codes[0], cells, place, ["-"] if cells == ["-"] else known)
+    values = ["-"] if cells == ["-"] else known
+    rows, words = number_classes(codes[0], cells, place, values, are_labels=False)
     if not words and not known:
         raise ValueError(
             f"column {table.title(column)} has no values; data.ignore_columns leaves it out"

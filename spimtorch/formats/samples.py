@@ -119,6 +119,7 @@ def number_classes(
     cells: Sequence[str],
     place: Callable[[int], str],
     known: Collection[str] = (),
+    are_labels: bool = True,
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's class, or -1 if its label is missing, and the names of the classes in order.
 
@@ -126,6 +127,7 @@ def number_classes(
         codes: [rows], as indices into the distinct `cells`.
         place: describes a row for a message.
         known: the words that a model knows. They are values, even "none" or "-".
+        are_labels: the cells are labels, and not the values of a feature.
     """
     plain = [_plain_label(cell) for cell in cells]
     numeric = all(is_number(x) or (x.lower() in MISSING and x not in known) for x in plain)
@@ -142,8 +144,11 @@ def number_classes(
             and (twin := spellings.setdefault(gist(label), label)) != label
             and len(label) > 1
         ):
+            subject = (
+                f"label {label!r} the same class" if are_labels else f"value {label!r} the same"
+            )
             raise ValueError(
-                f"{place(int((codes == code).argmax()))}: is the label {label!r} the same class "
+                f"{place(int((codes == code).argmax()))}: is the {subject} "
                 f"as {twin!r}? Spell them alike, or further apart"
             )
     places = {name: index for index, name in enumerate(names)}
@@ -174,7 +179,9 @@ def usable_rows(
         raise ValueError(f"{where} is not 0, 1 or -1{hint}")
     if (worst >= MINUS).any() and (zero := codes == ZERO).any() and (minus := codes == MINUS).any():
         where = place(*_first(min(zero, minus, key=np.count_nonzero)))
-        raise ValueError(f"{where} mixes 0/1 with ±1 values")
+        keys = [key_of(int(column)) for column in np.flatnonzero(zero.any(0) & minus.any(0))]
+        hint = f"; if -1, 0 and 1 are categories, set {_as_categories(keys)}" if keys else ""
+        raise ValueError(f"{where} mixes 0/1 with ±1 values{hint}")
     unlabelled = np.zeros(len(codes), bool) if labels is None else labels < 0
     if not (worst == ABSENT).any() and not unlabelled.any():
         return slice(None), []
@@ -210,6 +217,10 @@ def _first(mask: np.ndarray) -> tuple[int, int]:
     return row, int(mask[row].argmax())
 
 
+def _as_categories(keys: list[str]) -> str:
+    return f"data.categorical_columns=[{','.join(keys) if len(keys) <= _MOST_KEYS else 'all'}]"
+
+
 def _hint(
     codes: np.ndarray, faulty: np.ndarray, labelled: bool, key_of: Callable[[int], str]
 ) -> str:
@@ -218,7 +229,7 @@ def _hint(
     textual = faulty[2 * words > len(codes)]
     keys = [key_of(int(column)) for column in (textual if len(textual) else faulty)]
     listed = ",".join(keys[:_MOST_KEYS])
-    levels = f"data.categorical_columns=[{listed if len(keys) <= _MOST_KEYS else 'all'}]"
+    levels = _as_categories(keys)
     if len(faulty) > 1 and not words.any():
         return (
             f"; if the numbers are categories, set {levels}; "

@@ -68,6 +68,8 @@ def test_no_header_and_arrays(tmp_path):
         ("0,1,1\n1,,0\n0,0,1\n", "line 2, column 2"),
         ("0,1,1\n1,0,1\n0,0\n", "line 3 has 2 values"),
         ("0,1,0\n1,0,1\n0,-1,0\n", "line 3.*mixes"),
+        ("a,b\n0,1\n1,0\n0,-1\n", r"mixes.*categorical_columns=\[b\]"),
+        ("a,gas\n" + "0,Co\n1,CO\n" * 3, "is the value 'CO' the same as 'Co'"),
         ("0,1,1\n#DIV/0!,0,1\n0,0,1\n", "'#DIV/0!' on line 2"),
         ("a,b,label\n0,1,cat\n1,1,Cat\n", "line 3: is the label 'Cat' the same"),
         ("a,b\n", "no row"),
