@@ -1,6 +1,7 @@
 """A modulator and a camera of slmsuite as a `Bench`. It has met only their simulated devices."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor
 from spimtorch.checks import check_count
 from spimtorch.optics.bench import Patterns
 from spimtorch.optics.encoding import Encoding, Tiling
+from spimtorch.optics.meter import OpticsWarning
 
 _AVERAGED, _RESPONSE_POINTS, _EXPOSURE_TRIES = 4, 33, 30
 _WELL_EXPOSED = 0.3, 0.85  # of full scale
@@ -20,6 +22,8 @@ _WELL_EXPOSED = 0.3, 0.85  # of full scale
 _LONGEST_BLIND_EXPOSURE_S = 10.0
 _LEAST_SIGNAL_TO_NOISE = 3  # of the brightest pixel, over the largest change between dark frames
 _DEFAULT_FLUSH_FRAMES = 2  # that slmsuite's Camera.flush takes and throws away
+_DIMMED = 0.5  # of the light that is due
+_PLAINLY_LIT = 0.1  # of full scale
 
 
 class SlmsuiteBench:
@@ -128,7 +132,22 @@ class SlmsuiteBench:
                     mask = self.tiling.mask(amplitudes[k, None], phases[b, k, None]).numpy()
                     signal = torch.from_numpy(self._signal(mask, seconds))
                     frames[b, k] = (signal * (wanted / seconds)).where(signal < 1, 1).clamp(max=1)
+            if _seem_dark(frames, amplitudes, phases, patterns.exposures.cpu().double()):
+                self._check_light()
         return frames
+
+    def _check_light(self) -> None:
+        """Dim frames may be due to noise or to the states, so the reference mask decides."""
+        ones = torch.ones(1, self.macropixels, dtype=torch.float64)
+        seconds = self._exposed(_WELL_EXPOSED[1] * self.unit_exposure_s)
+        seen = self._signal(self.tiling.mask(ones, 0 * ones).numpy(), seconds).max()
+        if seen < _DIMMED * min(1, seconds / self.unit_exposure_s):
+            warnings.warn(
+                "the spot has lost most of its light since the bench was aligned, so the readings "
+                "are wrong: check the laser and the shutter, then call align()",
+                OpticsWarning,
+                stacklevel=2,
+            )
 
     def _exposed(self, seconds: float) -> float:
         """The exposure time that the camera really takes."""
@@ -234,6 +253,15 @@ class SlmsuiteBench:
         finally:
             self._correction = correction
         return counts - counts[0]
+
+
+def _seem_dark(frames: Tensor, amplitudes: Tensor, phases: Tensor, exposures: Tensor) -> bool:
+    """Whether the frames together, or any bright one, have far less light than is due."""
+    fields = (amplitudes * torch.exp(1j * phases)).mean(-1)
+    due = (exposures * fields.abs().square()).clamp(max=1)
+    seen = frames[..., frames.shape[-2] // 2, frames.shape[-1] // 2]
+    has_dropout = ((due > _PLAINLY_LIT) & (seen < _DIMMED * due)).any()
+    return bool(has_dropout or seen.sum() < _DIMMED * due.sum())
 
 
 def _wavefront_correction(slm: Any) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from slmsuite.hardware.cameras.simulated import SimulatedCamera
 from slmsuite.hardware.slms.simulated import SimulatedSLM
 
 import spimtorch
-from spimtorch.optics import SPIM, SlmsuiteBench
+from spimtorch.optics import SPIM, OpticsWarning, SlmsuiteBench
 from tests.helpers import random_model, random_spins
 
 
@@ -104,3 +104,14 @@ def test_flushed_frames_are_in_the_budget():
     camera.taken.clear()
     layer(random_spins(2, 25))
     assert layer.budget == pytest.approx((len(camera.taken), sum(camera.taken)))
+
+
+def test_light_that_fails_after_a_measurement_is_reported():
+    slm = SimulatedSLM((64, 64))
+    camera = SimulatedCamera(slm, bitdepth=16)
+    layer = SPIM(random_model(25, 3, bias=False), SlmsuiteBench(slm, camera, 25))
+    spins = random_spins(2, 25)
+    layer(spins)
+    camera.gain = 0
+    with pytest.warns(OpticsWarning, match="lost most of its light"):
+        layer(spins)
