@@ -26,7 +26,9 @@ RULES = {"heat_bath": 4, "metropolis": 4, "multi_flip": 200}  # sweeps between r
 def timed_run(words: list[str], checkout: Path | str) -> tuple[list[float], float]:
     """The seconds from each validation's TensorBoard event to the next, and the test accuracy."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "spimtorch", "train", *words, f"hydra.run.dir='{folder}'"]
+        own = Path(checkout) / ".venv/bin/python"  # a peer needs its own configs
+        python = own if own.exists() and checkout != ROOT else sys.executable
+        command = [python, "-m", "spimtorch", "train", *words, f"hydra.run.dir='{folder}'"]
         subprocess.run(command, cwd=checkout, check=True, capture_output=True)
         events = EventAccumulator(folder).Reload().Scalars("val/accuracy")
         metrics = json.loads((Path(folder) / "metrics.json").read_bytes())

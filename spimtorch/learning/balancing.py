@@ -24,8 +24,10 @@ from spimtorch.learning.scoring.weighing import sample_by_jumps
 from spimtorch.models.precision import without_autocast
 from spimtorch.sampling import Chains, ConvergenceWarning, Sampler
 
-# A Gaussian prior on the change of a cluster's log weight, as strong as this many samples.
-_PRIOR_SAMPLES = 1.0
+# Samples say nothing of a mode that they lack, so a round changes a mode's log weight by about this
+# much at most, and then new samples are drawn.
+_LARGEST_SHIFT = 1.0
+_MOST_ROUNDS = 8
 _SAMPLES = 4000
 _FEWEST_EFFECTIVE = 100  # samples; fewer would add more error to the shares than training left
 # Chains are stuck if their place among the clusters keeps this correlation over so many sweeps.
@@ -46,29 +48,23 @@ def balance(machine: Machine, rows: Tensor, clusters: Mixture, seconds: float = 
     """
     if len(clusters) < 2 or machine.change() is not None:
         return False
-    sampled = _samples(machine, rows, clusters, time.monotonic() + seconds)
-    if sampled is None:
-        return False
-    states, count = sampled
+    deadline = time.monotonic() + seconds
     directions = _directions(clusters)
-    means = known_means(rows)
-    features = torch.cat(
-        [(x.cpu().float() - means.cpu()) @ directions.T for x in states.split(2048)]
-    )
-    features = features.double()
-    prior = _PRIOR_SAMPLES / count
-
-    def loss_and_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
-        shift = torch.from_numpy(values)
-        logs = features @ shift
-        loss = logs.logsumexp(0) + prior * shift @ shift / 2
-        return float(loss), (logs.softmax(0) @ features + prior * shift).numpy()
-
-    best = minimize(loss_and_slope, np.zeros(len(directions)), jac=True)
-    # The samples' own noise promises a gain of 1 / 2 count for each direction, and then loses it.
-    if math.log(len(features)) - best.fun < len(directions) / count:
-        return False
-    return machine.add_fields(torch.from_numpy(best.x).float() @ directions)
+    wanted = directions @ known_means(rows).cpu()
+    changed = False
+    for _ in range(_MOST_ROUNDS):
+        if (sampled := _samples(machine, rows, clusters, deadline)) is None:
+            break
+        states, count = sampled
+        places = torch.cat([part.cpu().float() @ directions.T for part in states.split(2048)])
+        shift, gain = _likeliest_shift((places - wanted).double())
+        # The samples' own noise promises a gain of 1 / 2 count for each direction, then loses it.
+        if gain < len(directions) / count or not machine.add_fields(shift @ directions):
+            break
+        changed = True
+        if shift.abs().max() < _LARGEST_SHIFT:
+            break
+    return changed
 
 
 @torch.no_grad()
@@ -85,6 +81,22 @@ def needs_equilibrate(machine: Machine, rows: Tensor, clusters: Mixture) -> bool
     leading = _directions(clusters)[0]
     places = torch.stack([x[:, : layout.visible].cpu().float() @ leading for x in (start, end)])
     return bool(places.corrcoef()[0, 1] > _STUCK_CORRELATION)
+
+
+def _likeliest_shift(deviations: Tensor) -> tuple[Tensor, float]:
+    """The a [D] that maximises -log ⟨exp(a·x)⟩ over samples x [samples, D], and that maximum.
+
+    With x measured from the data's mean, it is the gain in log-likelihood.
+    """
+
+    def loss_and_slope(values: np.ndarray) -> tuple[float, np.ndarray]:
+        logs = deviations @ torch.from_numpy(values)
+        return float(logs.logsumexp(0)), (logs.softmax(0) @ deviations).numpy()
+
+    size = deviations.shape[1]
+    bounds = [(-_LARGEST_SHIFT, _LARGEST_SHIFT)] * size
+    best = minimize(loss_and_slope, np.zeros(size), jac=True, bounds=bounds)
+    return torch.from_numpy(best.x).float(), math.log(len(deviations)) - best.fun
 
 
 def _samples(

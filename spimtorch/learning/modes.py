@@ -92,9 +92,9 @@ def _scout_fields(clusters: Mixture, generator: np.random.Generator) -> Tensor:
     """[scouts, visible]: along random signed blends of the clusters, half about their mean."""
     means = clusters.means()
     mean = clusters.shares.to(means) @ means
-    blends = generator.standard_normal((_SCOUTS, len(means)))
-    blends *= np.abs(blends) ** generator.integers(0, 4, (_SCOUTS, 1))  # often one cluster leads
-    blends = torch.from_numpy(blends).to(means)
+    normal = generator.standard_normal((_SCOUTS, len(means)))
+    powers = generator.integers(0, 4, (_SCOUTS, 1))  # a high one lets one cluster lead
+    blends = torch.from_numpy(normal * np.abs(normal) ** powers).to(means)
     half = _SCOUTS // 2
     directions = torch.cat([blends[:half] @ means, blends[half:] @ (means - mean)])
     directions /= directions.abs().mean(1, keepdim=True).clamp(min=1e-9)

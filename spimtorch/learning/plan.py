@@ -48,6 +48,12 @@ class LearnerPlan:
         """The learner's class."""
         return getattr(self.objective, "func", self.objective)
 
+    @property
+    def balances(self) -> bool:
+        """Whether the modes' weights may be corrected afterwards. That maximises the likelihood,
+        which another objective may not want."""
+        return self.jumps and self.objective is PersistentContrastiveDivergence
+
     def build(
         self,
         machine: Machine,

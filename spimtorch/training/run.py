@@ -242,23 +242,23 @@ def _write_results(
     board: Board,
 ) -> dict[str, Any]:
     """Write all but metrics.json, and return its contents."""
-    layout = learner.machine.layout
-    own = None
-    if supervisor.best_parameters:
-        write_parameters(run.parameters, supervisor.best_parameters, learner.machine.change())
-        _load_parameters(learner.eval(), supervisor.best_parameters)
-        if "model" in config.classes or not supervisor.best_state:
-            own = learner.machine
-    change = own.change() if own else None
-    model = None if change else own.hamiltonian() if own else supervisor.best_model()
+    machine, layout = learner.machine, learner.machine.layout
     best, last = supervisor.history[supervisor.best_index], supervisor.history[-1]
     write_json(run.history, supervisor.history)
-    if model is not None and own is None and getattr(learner, "clusters", None):
-        model, best = _balanced(model, best, learner, data)
-    if model is None:
-        print(f"no model file or pictures, since {change}; see {run.parameters}", file=sys.stderr)
-        metrics = score_on_test(config, data, learner.machine, board, last["step"])
+    if supervisor.best_parameters:
+        write_parameters(run.parameters, supervisor.best_parameters, machine.change())
+        _load_parameters(learner.eval(), supervisor.best_parameters)
+        model = None if machine.change() else machine.hamiltonian()
     else:
+        model = supervisor.best_model()
+        if getattr(learner, "clusters", None):
+            model, best = _balanced(model, best, learner, data)
+    if model is None:
+        cause = machine.change()
+        print(f"no model file or pictures, since {cause}; see {run.parameters}", file=sys.stderr)
+        metrics = score_on_test(config, data, machine, board, last["step"])
+    else:
+        own = machine if "model" in config.classes else None
         metrics = write_results(config, data, run, model, layout, board, last["step"], own)
     metrics |= {f"val_{x}": best[x] for x in ("pseudo_likelihood", "accuracy") if x in best}
     if config.adaptive and model is not None:

@@ -73,6 +73,15 @@ def test_the_likelihood_and_the_balance_of_a_magnet_match_its_exact_sums():
     assert abs(share - wanted) < 4 * math.sqrt(0.3 * 0.7 / 1024)  # the balance has that many chains
 
 
+def test_a_mode_that_no_sample_visits_is_brought_back_without_overshooting():
+    rows = two_modes(100, 0.5, noise=0.055)
+    machine = machine_from(curie_weiss(100, 1.6, 5.0).hamiltonian(), Layout((100,)))
+    assert balance(machine.requires_grad_(), rows, Mixture.of_rows(rows, machine.layout))
+    drawn = spimtorch.equilibrate(machine.hamiltonian(), 20_000).spins
+    share, wanted = ((x.sum(1) > 0).float().mean() for x in (drawn, rows))
+    assert abs(share - wanted) < 4 * math.sqrt(0.25 / 1024)
+
+
 def test_estimates_that_agree_below_the_bound_are_not_converged(monkeypatch):
     model = curie_weiss(100, 1.6, 1.0)
     machine, rows = machine_from(model.hamiltonian(), Layout((100,))), two_modes(100, 1.0)

@@ -1,6 +1,7 @@
 """Coupling σ - mean instead of σ (Montavon and Müller, 2012), and the bias to start from."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
@@ -13,11 +14,11 @@ def bias_for_means(means: Tensor) -> Tensor:
     return means.clamp(-_LARGEST_MEAN, _LARGEST_MEAN).atanh()
 
 
-def add_to_bias(model: nn.Module, name: str, fields: Tensor) -> bool:
+def add_to_bias(model: Any, name: str, fields: Tensor) -> bool:
     """Add to the first entries of a bias; False if it is absent, frozen or constrained."""
     bias = getattr(model, name)
     if parametrize.is_parametrized(model, name):
-        steps = model.parametrizations[name]  # type: ignore[index]
+        steps = model.parametrizations[name]
         bias = steps.original if all(isinstance(x, Centring) for x in steps) else None
     if not isinstance(bias, nn.Parameter) or not bias.requires_grad:
         return False

@@ -86,7 +86,7 @@ class Search:
         self.task.warm_up()
         best = self._climbed(self._visible_designs())
         task = self.task
-        if task.plan.jumps and needs_equilibrate(best.machine, task.train, task.clusters):
+        if task.plan.balances and needs_equilibrate(best.machine, task.train, task.clusters):
             self.balancing_seconds = _BALANCING_SHARE * self.choices.time_limit
         best = self._tuned(best)
         if wanted != 0 and (self.choices.rank != 1 or wanted):

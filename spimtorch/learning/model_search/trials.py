@@ -32,7 +32,7 @@ _WORK_AN_ANNEALING, _AGREEMENT = 2e10, 2e-3
 _STEPS_AT_FULL_RATE = 2000
 _HIGHEST_RATE = 1.3  # times the recipe's
 _SAMPLING = 0.9  # of the time for balancing; the rest is for scoring
-_HARMED = 1.01  # times a log-likelihood, which is beyond the noise of its estimate
+_HARMED = 1.01  # times a score, which is negative; beyond the noise of its estimate
 _LARGEST_PARAMETER = 1e6  # beyond it, energies lose all their digits
 _SCORED_ROWS = 20_000
 
@@ -147,7 +147,7 @@ class Task:
             seconds: for `equilibrate`, if that is needed.
         """
         began, machine = time.monotonic(), copy.deepcopy(trial.machine)
-        if not self.plan.jumps or not balance(
+        if not self.plan.balances or not balance(
             machine, self.train, self.clusters, _SAMPLING * seconds
         ):
             return trial
@@ -155,7 +155,7 @@ class Task:
         given = self.label_weight, self.plan.settings.get("label_weight"), recipe.label_weight
         label_weight = next(x for x in given if x is not None)
         fit, score = self._scores(machine, trial.rank, label_weight, began + seconds)
-        if fit < _HARMED * trial.log_likelihood:
+        if score < _HARMED * trial.score:
             return trial
         seconds = time.monotonic() - began
         return replace(trial, log_likelihood=fit, score=score, seconds=seconds, machine=machine)
