@@ -94,12 +94,13 @@ def benchmarks(experiment: Experiment) -> None:
             ]
         )
         visible, hidden = (
-            max(x["log_likelihood"] for x in trials if bool(x["design"]["hidden"]) == kind)
+            [x["log_likelihood"] for x in trials if bool(x["design"]["hidden"]) == kind]
             for kind in (False, True)
         )
-        growth.append(
-            [name, f"{visible:.2f}", f"{hidden:.2f}", f"{(hidden - visible) / -visible:+.1%}"]
-        )
+        cells = ["not reached in time", ""]
+        if hidden:
+            cells = [f"{max(hidden):.2f}", f"{(max(hidden) - max(visible)) / -max(visible):+.1%}"]
+        growth.append([name, f"{max(visible):.2f}", *cells])
         plot_ranks(axes, trials)
         axes.set(title=name, xlabel="K", ylabel="validation log-likelihood")
     panels.flat[0].legend()
