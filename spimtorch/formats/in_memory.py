@@ -1,5 +1,6 @@
 """Arrays and data frames, read by the same rules as files."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from spimtorch.formats.data_file import read_samples
+from spimtorch.formats.numerals import is_number
 from spimtorch.formats.samples import ABSENT, MINUS, ZERO, DataOptions, Samples, classify_column
 from spimtorch.formats.source import Source
 from spimtorch.formats.text import decode
@@ -37,11 +39,15 @@ def read_rows(
     if values is not None and values.shape != rows.shape[:1]:
         raise ValueError(f"there are {rows.shape[0]} {name}, but labels of shape {values.shape}")
     categorical: list[int] = []
+    if values is not None and values.dtype.kind in "OU":
+        _check_distinct("labels", set(values.tolist()))
     if hasattr(rows, "to_csv"):
         frame = rows.to_frame() if rows.ndim == 1 else rows
         if frame.columns.nlevels > 1:  # each level would be written as a row
             frame = frame.set_axis([str(levels) for levels in frame.columns], axis=1)
         categorical = [n for n, dtype in enumerate(frame.dtypes) if _has_levels(dtype)]
+        for n in categorical:
+            _check_distinct(f"column {frame.columns[n]!r}", frame.dtypes.iloc[n].categories)
         if values is not None:
             column = str(getattr(labels, "name", None) or _LABEL)
             column += "_" * (column in frame.columns)
@@ -67,6 +73,17 @@ def read_rows(
         declared = [*settings.categorical_columns, *categorical]
         settings = replace(settings, categorical_columns=declared)
     return read_samples(name, settings, model, labelled, source=source)
+
+
+def _check_distinct(name: str, values: Iterable[Any]) -> None:
+    """Refuse texts such as "3.1" and "3.10", which would be read as one number."""
+    spellings: dict[float, str] = {}
+    for text in sorted(x for x in values if isinstance(x, str) and is_number(x)):
+        if (first := spellings.setdefault(float(text), text)) != text:
+            raise ValueError(
+                f"{name}: {first!r} and {text!r} read as the same number; if they differ, "
+                "put a letter before every value"
+            )
 
 
 def _has_levels(dtype: Any) -> bool:

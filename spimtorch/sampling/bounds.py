@@ -81,6 +81,9 @@ class MeanField:
         self.bias = bias.cpu().double() / temperature
         self.offset = float(h.offset) / temperature
         self.diagonal = self.weights @ self.amplitudes.square()
+        # J among the members of each group, [groups, width, width]; 0 where a group is padded.
+        columns = self.amplitudes.T[product.members] * (product.members >= 0)[..., None]
+        self.within_groups = (columns * self.weights) @ columns.mT
 
     def ascend(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """Fields f [rows, N] and their F [rows], from damped mean-field updates of each state.
@@ -108,10 +111,12 @@ class MeanField:
         wanted = self.bias + (projections * self.weights) @ self.amplitudes
         wanted += self.diagonal * torch.where(single, -means, 1.0)
         variances = torch.where(single, 1 - means.square(), 2 * (1 + means)) @ self.diagonal
-        for members in map(list, self.product.groups):
-            sums = (1 + means[:, members]) @ self.amplitudes[:, members].T
-            variances -= sums.square() @ self.weights
-            wanted[:, members] -= (sums * self.weights) @ self.amplitudes[:, members]
+        if self.product.groups:
+            members = self.product.members
+            on = 1 + means[:, members]
+            pulls = torch.einsum("rgi,gij->rgj", on, self.within_groups)
+            variances -= (pulls * on).sum((1, 2))
+            wanted[:, self.product.grouped] -= pulls[:, members >= 0]
         gains = (projections.square() @ self.weights + variances) / 2 + means @ self.bias
         return self.product.entropies(means) + gains - self.offset, wanted
 

@@ -14,7 +14,7 @@ import spimtorch
 from spimtorch.data.spin_data import hold_out
 from spimtorch.learning import FittedMachine, load_machine
 from spimtorch.learning.model_search.trials import Task
-from tests.helpers import FIXTURES, all_states
+from tests.helpers import FIXTURES, all_states, dense_energies
 
 
 def parities(count, seed=0):
@@ -113,6 +113,31 @@ def test_a_search_whose_trials_are_all_ruined_returns_an_untrained_model(rate):
     assert machine.log_likelihood(rows).forward.value > -5 * np.log(2) - 0.1
 
 
+def test_rows_with_many_gaps_are_scored_with_a_stated_error():
+    generator = np.random.default_rng(0)
+    rows = (generator.random((200, 14)) < 0.1) ^ (generator.random((200, 1)) < 0.5)
+    machine = spimtorch.fit(rows, rank=2, hidden=0, penalty=0, max_steps=40)
+    states = all_states(14)
+    logs = (-dense_energies(machine.hamiltonian(), states)).log_softmax(0)
+    with pytest.warns(UserWarning, match="too many cells for an exact sum"):
+        found = machine.log_likelihood([[np.nan] * 12 + [1, 1]]).forward
+    exact = logs[(states[:, 12:] > 0).all(1)].logsumexp(0).item()
+    assert abs(found.value - exact) < 4 * found.error < 0.15
+
+
+def test_types_survive_filling_and_samples_read_back_through_a_threshold():
+    brief = {"rank": 1, "hidden": 0, "penalty": 0, "max_steps": 2}
+    levels = pd.Categorical([2**53 + 1, 4, None, 4] * 10)
+    frame = pd.DataFrame({"level": levels, "bit": pd.array([True, None, False, True] * 10)})
+    filled = spimtorch.fit(frame, **brief).fill(frame)
+    assert filled.dtypes.equals(frame.dtypes) and filled.notna().all(axis=None)
+    assert filled["level"][0] == 2**53 + 1
+    assert set(spimtorch.fit(200 * parities(40), threshold=127, **brief).sample_rows(50).flat) == {
+        0,
+        255,
+    }
+
+
 def test_a_fit_of_format_1_opens_whole():
     machine = FittedMachine.load(FIXTURES / "v1_fitted.safetensors")
     rows = pd.DataFrame({"colour": ["red", "blue"], "ripe": ["yes", "no"]})
@@ -133,6 +158,7 @@ def test_unrelated_columns_get_a_warning_and_arrays_are_filled():
         ([[5, 2], [1, 3]], {}, "threshold"),
         ([0, 1, 1], {}, "rows, columns"),
         (np.eye(3), {"labels": [1, 2]}, "labels of shape"),
+        (np.eye(3), {"labels": ["1.1", "1.10", "2"]}, "same number"),
         (np.eye(3), {"rank": 0}, "rank"),
         (np.eye(3), {"time_limit": 0}, "time_limit"),
         (np.eye(3)[:1], {}, "too few rows"),

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from spimtorch.checks import check_not_negative
 from spimtorch.files import PathLike
 from spimtorch.formats.data_file import as_spins, feature_spins
 from spimtorch.formats.in_memory import read_rows
@@ -22,8 +23,8 @@ from spimtorch.learning.model_search.vocabulary import Vocabulary
 from spimtorch.learning.modes import samples_near
 from spimtorch.learning.scoring.evaluation import probabilities_of_labels
 from spimtorch.learning.scoring.filling import feature_chances, likeliest
-from spimtorch.learning.scoring.likelihood import Likelihood, settled_likelihood, with_escape
-from spimtorch.learning.scoring.marginals import log_weights
+from spimtorch.learning.scoring.likelihood import Likelihood, likelihood_with_warnings, with_escape
+from spimtorch.learning.scoring.marginals import log_weights_and_errors, warn_of_annealed_gaps
 from spimtorch.learning.scoring.partition import (
     Ends,
     Normaliser,
@@ -36,7 +37,7 @@ from spimtorch.sampling import ConvergenceWarning
 FITTED_VERSION = 1  # of the entry "fitted" in a model file's metadata
 _MOST_STAND_INS = 20_000
 _CHAINS = 128
-_ANNEALING_STEPS = 1000
+_ANNEALING_STEPS = 2000
 _ANNEALING_SECONDS = 60.0
 
 
@@ -111,7 +112,9 @@ class FittedMachine(LayeredMachine):
     def log_likelihood(self, rows: Any, labels: Any = None, time_limit: float = 60.0) -> Likelihood:
         """The mean log P of the rows' known cells, in nats; see `settled_likelihood`."""
         spins = as_spins("rows", self._read(rows, labels), self.layout)[0]
-        return settled_likelihood(self, spins, self._train, time_limit=time_limit)
+        ends = Ends(time.monotonic() + check_not_negative("time_limit", time_limit))
+        settings = _CHAINS, _ANNEALING_STEPS, 0, ends, True
+        return likelihood_with_warnings(self, spins, self._train, *settings)
 
     @torch.no_grad()
     def score_samples(self, rows: Any, labels: Any = None) -> np.ndarray:
@@ -132,7 +135,8 @@ class FittedMachine(LayeredMachine):
             message = f"the estimates of log Z have not met, and differ by {gap:.2g}"
             warnings.warn(f"{message}; all scores share that error", ConvergenceWarning, 2)
         distinct, places = spins.unique(dim=0, return_inverse=True)
-        weights = log_weights(self, self.hamiltonian(), distinct, base)
+        weights, errors = log_weights_and_errors(self, self.hamiltonian(), distinct, base)
+        warn_of_annealed_gaps(spins, errors[places])
         log_z = max(found.forward.value, found.reverse.value)
         return with_escape(layout, weights - log_z, distinct, self._train)[places].numpy()
 
@@ -154,7 +158,7 @@ class FittedMachine(LayeredMachine):
     def fill(self, rows: Any, labels: Any = None, seed: int = 0) -> Any:
         """A copy of the rows with the likeliest value in each missing cell of a feature.
 
-        No other cell changes.
+        No other cell changes. A machine that reads its cells through a threshold cannot fill them.
         """
         samples, layout = self._read(rows, labels), self.layout
         is_frame = hasattr(rows, "to_csv")
@@ -177,7 +181,7 @@ class FittedMachine(LayeredMachine):
             chosen = own.argmax(1) if words else own[:, 0].astype(int)
             place = titles.index(name.casefold()) if is_frame and name else number
             column = (
-                rows.iloc[:, place].to_numpy()
+                _cells_of(rows.iloc[:, place])
                 if is_frame
                 else filled.reshape(len(on), -1)[:, place]
             )
@@ -187,7 +191,7 @@ class FittedMachine(LayeredMachine):
                     cells[value] = like[0]
             values = np.where(gaps, cells[chosen], column).astype(column.dtype)
             if is_frame:
-                filled.isetitem(place, values)
+                filled.isetitem(place, _in_type_of(rows.iloc[:, place], values))
             else:
                 column[:] = values
         return filled
@@ -219,3 +223,23 @@ class FittedMachine(LayeredMachine):
         for note in samples.unknown_notes:
             warnings.warn(note, stacklevel=3)
         return samples
+
+
+def _cells_of(series: Any) -> np.ndarray:
+    """Categories and nullable numbers as objects, since floats would round them."""
+    return (
+        series.to_numpy()
+        if isinstance(series.dtype, np.dtype)
+        else series.astype(object).to_numpy()
+    )
+
+
+def _in_type_of(series: Any, values: np.ndarray) -> Any:
+    """`values` in the pandas type of `series`, if that can hold them."""
+    fits = set(values) <= set(series.cat.categories) if series.dtype == "category" else True
+    if isinstance(series.dtype, np.dtype) or not fits:
+        return values
+    try:
+        return type(series)(values, index=series.index).astype(series.dtype)
+    except (TypeError, ValueError):
+        return values

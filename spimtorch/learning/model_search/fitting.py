@@ -72,6 +72,8 @@ def fit(
     options["categorical_columns"] = categorical_columns
     samples = read_rows("rows", rows, labels, **options)
     layout = layout_of(samples)
+    if labels is not None and not layout.classes:
+        raise ValueError("every label reads as missing, as 'NA' or 'none' may; rename the classes")
     train = as_spins("rows", samples, layout)[0]
     if validation is None:
         train, held = hold_out(train, min(0.2, max(0.1, 1000 / len(train))), "the validation share")
@@ -106,5 +108,5 @@ def fit(
         warnings.warn(
             f"time_limit={time_limit:g} ended the search; more may fit better", stacklevel=2
         )
-    vocabulary = Vocabulary.of_rows(rows, labels, samples, layout, threshold is not None)
+    vocabulary = Vocabulary.of_rows(rows, labels, samples, layout, threshold)
     return FittedMachine(chosen, chosen, search, task.train, options, vocabulary)

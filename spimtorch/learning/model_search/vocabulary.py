@@ -1,5 +1,6 @@
 """The values and the types in which a user wrote each column, to give rows back in them."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +44,7 @@ class Vocabulary:
 
     @classmethod
     def of_rows(
-        cls, rows: Any, labels: Any, samples: Samples, layout: Layout, thresholded: bool
+        cls, rows: Any, labels: Any, samples: Samples, layout: Layout, threshold: float | None
     ) -> "Vocabulary":
         """From the arguments of `fit`, and the `samples` that were read from them."""
         vocabulary = cls.of_layout(layout)
@@ -54,7 +55,10 @@ class Vocabulary:
             if None not in found:
                 vocabulary.labels = found
                 vocabulary.label_type = label_cells.dtype.str
-        if thresholded:
+        if threshold is not None:  # two values that read back as off and on, such as 0 and 255
+            on = 1 if threshold < 1 else int(2 * threshold + 1)
+            bit = [min(0, math.floor(threshold)), on]
+            vocabulary.columns = [list(words) or bit for _, _, words in layout.columns]
             return vocabulary
         known = np.ones_like(samples.on) if samples.absent is None else ~samples.absent
         for number, cells in features.items():

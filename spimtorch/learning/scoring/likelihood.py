@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +13,11 @@ from spimtorch.checks import check_not_negative, check_rows
 from spimtorch.learning.machines import Machine
 from spimtorch.learning.mixture import Mixture
 from spimtorch.learning.scoring.evaluation import mean_scores
-from spimtorch.learning.scoring.marginals import independent_log_likelihoods, log_weights
+from spimtorch.learning.scoring.marginals import (
+    independent_log_likelihoods,
+    log_weights_and_errors,
+    warn_of_annealed_gaps,
+)
 from spimtorch.learning.scoring.missing import has_label
 from spimtorch.learning.scoring.partition import Ends as Ends
 from spimtorch.learning.scoring.partition import PartitionEstimator
@@ -62,8 +66,6 @@ def log_likelihood(
     return {"forward": found.forward, "reverse": found.reverse}
 
 
-@torch.no_grad()
-@without_autocast
 def settled_likelihood(
     machine: Machine,
     spins: Tensor,
@@ -90,27 +92,34 @@ def settled_likelihood(
     """
     check_rows(spins, machine.layout.visible)
     ends = Ends(time.monotonic() + check_not_negative("time_limit", time_limit), within=within)
-    found = likelihood_of_rows(machine, spins, train, chains, steps, seed, ends, exact)[0]
+    return likelihood_with_warnings(machine, spins, train, chains, steps, seed, ends, exact)
+
+
+def likelihood_with_warnings(
+    machine: Machine, spins: Tensor, train: Tensor, *settings: Any
+) -> Likelihood:
+    """`settled_likelihood` of spins that are known to be spins; see `likelihood_of_rows`."""
+    found, _, errors = _likelihood(machine, spins, train, *settings)
+    warn_of_annealed_gaps(spins, errors)
     if broken := int((~machine.layout.obeys_groups(spins)).sum()):
         warnings.warn(
             f"{broken} of {len(spins)} rows break a one-hot group, so the model alone rules them "
             f"out; the likelihood is that of a mixture with 1 / {len(train) + 2} of independent "
             "bits. data.groups=false trains without groups",
-            stacklevel=4,
+            stacklevel=3,
         )
     if not found.converged:
         warnings.warn(
             f"the two log-likelihoods, {found.forward.value:.2f} and {found.reverse.value:.2f}, "
-            f"have not met after {found.steps:,} steps of annealing, so neither can be cited. "
-            "Allow more steps or time, or train with objective=pcd, whose models mix better",
+            f"have not met after {found.steps:,} steps of annealing, or have missed a mode that "
+            "other states reveal, so neither can be cited. Allow more steps or time, or train with "
+            "objective=pcd, whose models mix better",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     return found
 
 
-@torch.no_grad()
-@without_autocast
 def likelihood_of_rows(
     machine: Machine,
     spins: Tensor,
@@ -127,18 +136,37 @@ def likelihood_of_rows(
     Args:
         clusters: those of `train`, if they are at hand.
     """
+    return _likelihood(machine, spins, train, chains, steps, seed, ends, exact, clusters)[:2]
+
+
+@torch.no_grad()
+@without_autocast
+def _likelihood(
+    machine: Machine,
+    spins: Tensor,
+    train: Tensor,
+    chains: int,
+    steps: int,
+    seed: int,
+    ends: Ends | None,
+    exact: bool,
+    clusters: Mixture | None = None,
+) -> tuple[Likelihood, Tensor, Tensor]:
+    """`likelihood_of_rows`, and the error of each row's sum over the spins that it lacks."""
     estimator = PartitionEstimator(machine, train, chains, seed, clusters)
-    weights = log_weights(machine, estimator.energy, spins, estimator.base)
+    weights, errors = log_weights_and_errors(machine, estimator.energy, spins, estimator.base)
     typical = float(weights[weights.isfinite()].mean().nan_to_num())
     found = estimator.estimate(steps, ends or Ends(0), exact, typical, _bound_by(spins, weights))
     both = found.forward, found.reverse
     rows = [with_escape(machine.layout, weights - x.value, spins, train) for x in both]
+    # An annealed sum also falls short, by about half its variance.
+    sum_error = float(errors.norm() / len(errors) + errors.square().mean() / 2)
     row_error = float(rows[0].std(correction=0)) / math.sqrt(len(spins))
     forward, reverse = (
-        Estimate(float(x.mean()), math.hypot(log_z.error, row_error))
+        Estimate(float(x.mean()), math.hypot(log_z.error, row_error, sum_error))
         for x, log_z in zip(rows, both, strict=True)
     )
-    return Likelihood(forward, reverse, found.steps, found.converged), torch.minimum(*rows)
+    return Likelihood(forward, reverse, found.steps, found.converged), torch.minimum(*rows), errors
 
 
 def likelihood_metrics(found: Likelihood) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Sums over the spins that a row does not give, and over all states of a small model."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -18,7 +19,9 @@ from spimtorch.sampling.tempering import Annealer
 
 MOST_STATES = 2**20
 _STATES_AT_ONCE = 2**14
-_CHAINS_A_ROW, _STEPS = 4, 100
+_FEWEST_CHAINS_A_ROW = 4
+_CHAINS_AT_ONCE = 1024  # few rows get more chains each
+_STEPS = 100
 _HOLDING_FIELD = 200.0  # no other field of a base distribution comes near it
 
 
@@ -43,14 +46,21 @@ def exact_log_partition(machine: Machine) -> float | None:
 
 
 def log_weights(machine: Machine, h: Energy, rows: Tensor, base: Tensor) -> Tensor:
+    """`log_weights_and_errors` without the errors."""
+    return log_weights_and_errors(machine, h, rows, base)[0]
+
+
+def log_weights_and_errors(
+    machine: Machine, h: Energy, rows: Tensor, base: Tensor
+) -> tuple[Tensor, Tensor]:
     """log P + log Z of each row, float64 [rows] on the CPU; -∞ for one that breaks a group.
 
     A few missing cells are summed exactly. More, and a second hidden layer, are summed by annealing
     from the fields `base` with the known spins held. That estimate is too low on average, so it
-    does not flatter a model.
+    does not flatter a model. Its standard error comes second, and is 0 for an exact sum.
     """
     layout = h.layout if isinstance(h, VisibleEnergy) else machine.layout
-    parts = []
+    parts, errors = [], []
     for chunk in rows.split(ROWS_AT_ONCE):
         chunk = chunk.to(base)
         obeys = layout.obeys_groups(chunk)
@@ -61,10 +71,23 @@ def log_weights(machine: Machine, h: Energy, rows: Tensor, base: Tensor) -> Tens
         if count := int(summed.sum()):
             sums = [x.log_sums(count) for x in completions(machine, chunk[summed])]
             weights[summed] = torch.stack(sums).amax(0)
+        errors.append(torch.zeros_like(weights))
         if annealed.any():
-            weights[annealed] = _clamped_log_partitions(h, layout, chunk[annealed], base)
+            estimates = _clamped_log_partitions(h, layout, chunk[annealed], base)
+            weights[annealed], errors[-1][annealed] = estimates
         parts.append(weights.where(obeys.cpu(), -torch.inf))
-    return torch.cat(parts)
+    return torch.cat(parts), torch.cat(errors)
+
+
+def warn_of_annealed_gaps(rows: Tensor, errors: Tensor) -> None:
+    """Say how far to trust the log P of rows whose gaps were not summed exactly."""
+    if (estimated := (rows == 0).any(1).cpu() & (errors > 0)).any():
+        warnings.warn(
+            f"{int(estimated.sum()):,} of {len(rows):,} rows lack too many cells for an exact sum. "
+            "Their log P is estimated, and too low on average; its standard error is up to "
+            f"{errors[estimated].max():.2g} a row",
+            stacklevel=3,
+        )
 
 
 def independent_log_likelihoods(layout: Layout, rows: Tensor, train: Tensor) -> Tensor:
@@ -87,14 +110,18 @@ def independent_log_likelihoods(layout: Layout, rows: Tensor, train: Tensor) -> 
     return total + torch.cat([(x > 0).double() @ if_on + (x < 0).double() @ if_off for x in chunks])
 
 
-def _clamped_log_partitions(h: Energy, layout: Layout, rows: Tensor, base: Tensor) -> Tensor:
+def _clamped_log_partitions(
+    h: Energy, layout: Layout, rows: Tensor, base: Tensor
+) -> tuple[Tensor, Tensor]:
+    count = max(_FEWEST_CHAINS_A_ROW, _CHAINS_AT_ONCE // len(rows))
     product = Product(layout.num_spins, layout.one_hot)
-    held = functional.pad(rows, (0, layout.num_spins - layout.visible)).repeat(_CHAINS_A_ROW, 1)
+    held = functional.pad(rows, (0, layout.num_spins - layout.visible)).repeat(count, 1)
     fields = base.cpu().double() + _HOLDING_FIELD * held.cpu().double()
     log_base = product.log_normalisers(fields) - _HOLDING_FIELD * held.abs().sum(1).cpu().double()
     chains = Chains(product.draw(fields, 0).to(held), 1, clamped=held != 0)
     annealer = Annealer(h, base, Sampler(one_hot=layout.one_hot), chains)
     for step in range(1, _STEPS + 1):
         annealer.move_to(step / _STEPS)
-    weights = (log_base + annealer.log_weights).view(_CHAINS_A_ROW, -1)
-    return weights.logsumexp(0) - math.log(_CHAINS_A_ROW)
+    weights = (log_base + annealer.log_weights).view(count, -1)
+    errors = weights.softmax(0).std(0) * math.sqrt(count)
+    return weights.logsumexp(0) - math.log(count), errors
