@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import lightning
-import numpy as np
-import torch
 from lightning.pytorch.callbacks import Checkpoint
 from tqdm import tqdm
 
@@ -31,24 +29,21 @@ class PathRecorder(lightning.Callback):
             self.record(self.last)
 
 
-class EpochSeeder(lightning.Callback):
-    """Seeds torch at each epoch, so that a user's dropout or noise repeats, also after resuming."""
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
-
-    def on_train_epoch_start(self, trainer: lightning.Trainer, learner: Any) -> None:
-        keys = np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank])
-        torch.manual_seed(int(keys.generate_state(1)[0]))
-
-
 class Reporter(Checkpoint):
     """Shows what a `Supervisor` recorded: a bar and lines on the terminal, and TensorBoard.
 
     Lightning runs `Checkpoint` callbacks last and in the order given, hence the base class.
     """
 
-    def __init__(self, supervisor: Supervisor, board: Board, backend: str = "auto") -> None:
+    def __init__(
+        self,
+        supervisor: Supervisor,
+        board: Board,
+        backend: str = "auto",
+        record_paths: Callable[[Mapping[str, str]], None] = lambda paths: None,
+    ) -> None:
+        # Not a callback of its own, since each one adds to the time of every step.
+        self.paths = PathRecorder(record_paths)
         self.supervisor, self.board, self.backend = supervisor, board, backend
         self.bar: Any = None
         self.next_picture = time.monotonic() + _SECONDS_BETWEEN_PICTURES
@@ -66,6 +61,7 @@ class Reporter(Checkpoint):
 
     def on_train_batch_end(self, *arguments: Any) -> None:
         self.bar.update()
+        self.paths.on_train_batch_end(*arguments)
 
     def on_validation_end(self, trainer: lightning.Trainer, learner: Any) -> None:
         history = self.supervisor.history

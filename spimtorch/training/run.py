@@ -25,7 +25,7 @@ from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.optics.linear_layer import readout_name
 from spimtorch.training.assembly import assemble, trainer_settings
 from spimtorch.training.board import Board
-from spimtorch.training.callbacks import EpochSeeder, PathRecorder, Reporter, Supervisor
+from spimtorch.training.callbacks import Reporter, Supervisor
 from spimtorch.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from spimtorch.training.config import Config, as_tree
 from spimtorch.training.datasets import data_of
@@ -129,6 +129,7 @@ def _train_on_one_device(asked: Config, config: Config, data: SpinData, run: Run
         run.checkpoint,
         "pseudo_likelihood",
         patience,
+        seed=config.seed,
         train_rows=data.train[:ROWS_AT_ONCE],
         keep_parameters=bool(config.classes.keys() & {"model", "objective"}),
     )
@@ -136,13 +137,12 @@ def _train_on_one_device(asked: Config, config: Config, data: SpinData, run: Run
         independent = independent_log_likelihoods(data.layout, data.validation, data.train)
         supervisor.independent = float(independent.mean())
     settings = trainer_settings(config)
-    reporter = Reporter(supervisor, board, config.sampler.backend)
+    reporter = Reporter(supervisor, board, config.sampler.backend, run.note_paths)
     # Last, so that the supervisor sees what the user's callbacks have done.
     settings["callbacks"] += [supervisor, reporter]
     trainer = build_trainer(
         settings,
         logger=[board.logger],
-        callbacks=[EpochSeeder(config.seed), PathRecorder(run.note_paths)],
         plugins=[SafeCheckpointIO()],
         default_root_dir=run.checkpoint.parent,  # where no hpc_ckpt file can lie
     )

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor
@@ -34,6 +35,7 @@ class Supervisor(Checkpoint):
             rates then follow a `Pace`, and a fit far below it sends training back to its best.
             Each lower rate starts from the best model so far, and its own best is then kept:
             high rates leave the modes' weights astray, which a pseudo-likelihood does not see.
+        seed: with the epoch, it seeds torch, so that a user's dropout repeats, also on resuming.
         train_rows: some training rows. A model that fits these has not diverged, however poor its
             validation score: it has overfitted.
         keep_parameters: also keep the learner's own parameters at the best validation. That
@@ -47,6 +49,7 @@ class Supervisor(Checkpoint):
         patience: int | None,
         independent: float | None = None,
         *,
+        seed: int | None = None,
         train_rows: Tensor | None = None,
         keep_parameters: bool = False,
     ) -> None:
@@ -54,6 +57,7 @@ class Supervisor(Checkpoint):
         self.monitor = monitor
         self.patience = patience
         self.independent = independent
+        self.seed = seed
         self.train_rows = train_rows
         self.keep_parameters = keep_parameters
         self.pace = Pace()
@@ -87,6 +91,11 @@ class Supervisor(Checkpoint):
         self._trained = list(learner.parameters())  # pruning changes their order
         if not self.fallback:
             self._remember(learner)
+
+    def on_train_epoch_start(self, trainer: lightning.Trainer, learner: Any) -> None:
+        if self.seed is not None:
+            keys = np.random.SeedSequence([self.seed, trainer.current_epoch, trainer.global_rank])
+            torch.manual_seed(int(keys.generate_state(1)[0]))
 
     def on_validation_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         if not all(parameter.isfinite().all() for parameter in learner.parameters()):
