@@ -126,8 +126,8 @@ class Config:
     search: SearchConfig | None = None
     fast_path: bool = True
     scheduler: dict[str, Any] | None = None
-    callbacks: Any = field(default_factory=dict)
-    logger: Any = field(default_factory=dict)
+    callbacks: Any = None
+    logger: Any = None
     classes: dict[str, Any] = field(default_factory=dict)
 
 
