@@ -110,6 +110,13 @@ class Learner(lightning.LightningModule):
         if rates is not None and "lr" in getattr(optimizer, "keywords", ()):
             raise ValueError("both rates and the optimizer's lr set the rate; give one of them")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets plain attributes 46 times a step, and torch's checks then cost 6% of it.
+        if (value is None or type(value) is str) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     @property
     def attached(self) -> bool:
         """Whether a Lightning trainer drives this learner."""
@@ -144,7 +151,7 @@ class Learner(lightning.LightningModule):
         if not self.missing:
             self.machine.prepare(spins, self.step_number)
         loss = self._step_loss(spins)
-        if self._logs_this_step():
+        if self._logs_the_loss():
             self.log("train/loss", loss.detach(), prog_bar=True)
         return loss
 
@@ -211,12 +218,14 @@ class Learner(lightning.LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if not self.automatic_optimization:  # Lightning then calls no optimizer_step
             self.apply_schedule(optimizer)
-        if not self._logs_this_step():
+        if not (self.attached and self.loggers and self._loggers_keep_this_step()):
             return
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
-        self.log("train/gradient_norm", nn.utils.get_total_norm(gradients))
+        values = {"train/gradient_norm": float(nn.utils.get_total_norm(gradients))}
         for number, group in enumerate(optimizer.param_groups):
-            self.log(f"train/lr_{group.get('name', number)}", float(group["lr"]))
+            values[f"train/lr_{group.get('name', number)}"] = float(group["lr"])
+        for logger in self.loggers:  # `self.log` would take as long as a small step for each
+            logger.log_metrics(values, self.global_step)
 
     def optimizer_zero_grad(self, epoch: int, index: int, optimizer: Any) -> None:
         if type(optimizer).zero_grad is not torch.optim.Optimizer.zero_grad:
@@ -324,13 +333,15 @@ class Learner(lightning.LightningModule):
     def _as_model_type(self, spins: Tensor) -> Tensor:
         return spins.to(next(self.machine.parameters()).dtype)
 
-    def _logs_this_step(self) -> bool:
-        """Logging costs a tenth of a small step, so it waits for the steps that loggers keep."""
-        trainer: Any = self.trainer if self.attached else None
-        if trainer is None or not trainer.training or not trainer.log_every_n_steps:
+    def _loggers_keep_this_step(self) -> bool:
+        interval = getattr(self.trainer, "log_every_n_steps", 0)
+        return interval > 0 and (self.global_step + 1) % interval == 0
+
+    def _logs_the_loss(self) -> bool:
+        """Logging is slow, so it waits for the steps that loggers keep or that callbacks read."""
+        if not (self.attached and self.trainer.training) or self.trainer.barebones:
             return False
-        step = trainer.global_step
-        return (step + 1) % trainer.log_every_n_steps == 0 or step == 0 or trainer.is_last_batch
+        return self.global_step == 0 or self.trainer.is_last_batch or self._loggers_keep_this_step()
 
     def _add_scores(self, spins: Tensor) -> None:
         label_term = bool(self.label_weight) and not hasattr(self.machine, "meter")
