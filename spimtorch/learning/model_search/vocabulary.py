@@ -56,8 +56,7 @@ class Vocabulary:
                 vocabulary.labels = found
                 vocabulary.label_type = label_cells.dtype.str
         if threshold is not None:  # two values that read back as off and on, such as 0 and 255
-            on = 1 if threshold < 1 else int(2 * threshold + 1)
-            bit = [min(0, math.floor(threshold)), on]
+            bit = [min(0, math.floor(threshold)), 1 if threshold < 1 else int(2 * threshold + 1)]
             vocabulary.columns = [list(words) or bit for _, _, words in layout.columns]
             return vocabulary
         known = np.ones_like(samples.on) if samples.absent is None else ~samples.absent
