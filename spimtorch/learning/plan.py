@@ -54,6 +54,11 @@ class LearnerPlan:
         which another objective may not want."""
         return self.jumps and self.objective is PersistentContrastiveDivergence
 
+    def label_weight(self, recipe: Recipe, given: float | None = None) -> float:
+        """The `given` one, or else that of `settings`, or else the recipe's."""
+        choices = given, self.settings.get("label_weight"), recipe.label_weight
+        return next(x for x in choices if x is not None)
+
     def build(
         self,
         machine: Machine,
@@ -73,7 +78,6 @@ class LearnerPlan:
         recipe = Recipe(1 if train is None else len(train), machine.layout, rank)
         penalty = check_not_negative("objective.penalty", penalty)
         settings = {
-            "label_weight": recipe.label_weight,
             "penalty": 0.0 if train is None else recipe.penalty(penalty),
             "missing": train is not None and bool((train == 0).any()),
             "sweeps": recipe.sweeps,
@@ -81,6 +85,7 @@ class LearnerPlan:
             "sampler": Sampler(one_hot=machine.layout.one_hot, **self.moves),
             **{name: value for name, value in self.settings.items() if value is not None},
             **more,
+            "label_weight": self.label_weight(recipe, more.get("label_weight")),
         }
         own = getattr(self.objective, "keywords", {})
         persistent = issubclass(self.kind, PersistentContrastiveDivergence)

@@ -110,7 +110,6 @@ class Task:
         age = steps + (before // 2 if same_design else 0)
         peak = min(_HIGHEST_RATE, math.sqrt(_STEPS_AT_FULL_RATE / age))
         schedule = WarmUpAndDecay(steps, peak, deadline)
-        given = {} if self.label_weight is None else {"label_weight": self.label_weight}
         learner = self.plan.build(
             machine,
             self.train,
@@ -119,7 +118,7 @@ class Task:
             self.clusters,
             seed=seed,
             schedule=schedule,
-            **given,
+            label_weight=self.label_weight,
         )
         label_weight = learner.label_weight
         useful = useful_threads(recipe.batch_size, recipe.rank, machine.layout.num_spins)
@@ -152,8 +151,7 @@ class Task:
         ):
             return trial
         recipe = Recipe(len(self.train), machine.layout, trial.rank)
-        given = self.label_weight, self.plan.settings.get("label_weight"), recipe.label_weight
-        label_weight = next(x for x in given if x is not None)
+        label_weight = self.plan.label_weight(recipe, self.label_weight)
         fit, score = self._scores(machine, trial.rank, label_weight, began + seconds)
         if score < _HARMED * trial.score:
             return trial
