@@ -14,19 +14,27 @@ from torch.nn import functional
 from spimtorch.files import PathLike, atomic_write
 
 _LEAST_WIDTH = 560
+_DPI = 110
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure in the format that the suffix names; PNG without one."""
     with atomic_write(path) as stream:
-        figure.savefig(stream, format=Path(path).suffix[1:] or "png", dpi=110)
+        figure.savefig(stream, format=Path(path).suffix[1:] or "png", dpi=_DPI)
 
 
 def pixels_of(figure: Figure) -> np.ndarray:
-    """The figure as bytes [height, width, 3]."""
+    """The figure as it would be saved, as bytes [height, width, 3]."""
+    figure.set_dpi(_DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def save_pixels(pixels: np.ndarray, path: PathLike) -> None:
+    """Write the result of `pixels_of` as a PNG."""
+    with atomic_write(path) as stream:
+        imsave(stream, pixels, format="png", dpi=_DPI)
 
 
 def literal(text: object) -> str:

@@ -3,6 +3,7 @@ import os
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
@@ -55,7 +56,7 @@ def brief_pictures(monkeypatch):
     from spimtorch.training import board, results
 
     monkeypatch.setattr(results, "model_figures", partial(results.model_figures, sweeps=2))
-    monkeypatch.setattr(results, "save_figure", lambda figure, path: None)
+    monkeypatch.setattr(results, "pixels_of", lambda figure: np.zeros((1, 1, 3), np.uint8))
     monkeypatch.setattr(board.Board, "add_figures", lambda self, figures, step: None)
 
 

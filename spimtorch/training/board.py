@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
@@ -102,7 +103,11 @@ class Board:
     def add_figures(self, figures: Mapping[str, Figure], step: int) -> None:
         """Log figures as they would be saved."""
         for tag, figure in figures.items():
-            self.writer.add_image(tag, pixels_of(figure), step, dataformats="HWC")
+            self.add_pixels(tag, pixels_of(figure), step)
+
+    def add_pixels(self, tag: str, pixels: np.ndarray, step: int) -> None:
+        """Log a figure that is already rendered."""
+        self.writer.add_image(tag, pixels, step, dataformats="HWC")
 
     def close(self) -> None:
         """Finish the event file."""

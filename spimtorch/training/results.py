@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from spimtorch.data import SpinData
-from spimtorch.figures import save_figure
+from spimtorch.figures import pixels_of, save_pixels
 from spimtorch.formats.output import write_csv
 from spimtorch.learning.machines import Machine
 from spimtorch.learning.modes import samples_near
@@ -52,8 +52,9 @@ def write_results(
         _write_parameters(run, model, layout)
         figures["statistics"] = _statistics(model, layout, data, config.seed)
     for name, figure in figures.items():
-        save_figure(figure, run.figures / f"{name}.png")
-    board.add_figures(figures, step)
+        pixels = pixels_of(figure)  # once for both, since rendering is slow
+        save_pixels(pixels, run.figures / f"{name}.png")
+        board.add_pixels(name, pixels, step)
     return metrics | {"rank": model.rank, "effective_rank": model.effective_rank()}
 
 
