@@ -38,6 +38,7 @@ class Learner(lightning.LightningModule):
     """Minimises  α · generative loss - β ⟨log P(label | features)⟩ + γ Σ_k √(|λ_k| ‖ξ_k‖²).
 
     A new objective defines `generative_loss`. A batch is a tensor of ±1, `(x,)` or `(x, y)`.
+    `torch.compile(learner)` leaves these steps as they are, and so gives the same result.
 
     Args:
         model: a Hamiltonian, a `Machine`, or any module from spins to energies. It is trained in
@@ -138,6 +139,7 @@ class Learner(lightning.LightningModule):
         """A scalar whose gradient fits the model to the batch."""
         raise NotImplementedError(f"{type(self).__name__} must define generative_loss")
 
+    @torch.compiler.disable
     def loss(self, spins: Tensor) -> Tensor:
         """The whole objective on floating spins [batch, visible], by autograd."""
         self.machine.recompute_parameters()
@@ -146,14 +148,7 @@ class Learner(lightning.LightningModule):
 
     def training_step(self, spins: Any, index: int) -> Tensor:
         """The loss of a batch. It is logged as train/loss."""
-        if not isinstance(spins, Tensor):
-            spins = self._as_model_type(spins_of(spins, self.machine.layout))
-        if not self.missing:
-            self.machine.prepare(spins, self.step_number)
-        loss = self._step_loss(spins)
-        if self._logs_the_loss():
-            self.log("train/loss", loss.detach(), prog_bar=True)
-        return loss
+        return self._logged_loss(spins)
 
     def validation_step(self, spins: Tensor, index: int) -> None:
         """Add the rows to val/pseudo_likelihood and, with labels, to val/accuracy."""
@@ -165,9 +160,7 @@ class Learner(lightning.LightningModule):
 
     def predict_step(self, spins: Tensor, index: int = 0, dataloader_idx: int = 0) -> Tensor:
         """P(label | features) [batch, classes]; for a model without labels, the free energies."""
-        if not self.machine.layout.classes:
-            return self.machine(spins)
-        return class_chances(self.machine, without_labels(self.machine, spins))
+        return self._predictions(spins)
 
     def configure_optimizers(self) -> Any:
         """The optimiser over every parameter, with the scheduler if one was given."""
@@ -274,6 +267,25 @@ class Learner(lightning.LightningModule):
         learner = learner_in(cls, checkpoint_path, **arguments)
         return learner.to(map_location) if isinstance(map_location, str | torch.device) else learner
 
+    # Traced by `torch.compile`, numpy's seeds and arrays would reach the kernels with other types.
+    # The public steps only call these methods, since `torch.compile` may undo their own decorators.
+    @torch.compiler.disable
+    def _logged_loss(self, spins: Any) -> Tensor:
+        if not isinstance(spins, Tensor):
+            spins = self._as_model_type(spins_of(spins, self.machine.layout))
+        if not self.missing:
+            self.machine.prepare(spins, self.step_number)
+        loss = self._step_loss(spins)
+        if self._logs_the_loss():
+            self.log("train/loss", loss.detach(), prog_bar=True)
+        return loss
+
+    @torch.compiler.disable
+    def _predictions(self, spins: Tensor) -> Tensor:
+        if not self.machine.layout.classes:
+            return self.machine(spins)
+        return class_chances(self.machine, without_labels(self.machine, spins))
+
     def _step_loss(self, spins: Tensor) -> Tensor:
         """`loss`, which an objective with a fast path may compute in another way."""
         return self.loss(spins)
@@ -343,6 +355,7 @@ class Learner(lightning.LightningModule):
             return False
         return self.global_step == 0 or self.trainer.is_last_batch or self._loggers_keep_this_step()
 
+    @torch.compiler.disable
     def _add_scores(self, spins: Tensor) -> None:
         label_term = bool(self.label_weight) and not hasattr(self.machine, "meter")
         labelled = has_label(self.machine, spins)

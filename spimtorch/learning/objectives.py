@@ -71,6 +71,7 @@ class ContrastiveDivergence(Learner):
         energies = self.machine(torch.cat([spins, samples[:, : spins.shape[1]]]))
         return energies[: len(spins)].mean() - energies[len(spins) :].mean()
 
+    @torch.compiler.disable
     def negative_phase(self, spins: Tensor) -> Tensor:
         """The model's samples [chains, visible or more] for a batch. Override it to draw others."""
         self.chains = self.machine.advance(self.sampler, self._start(spins), self.sweeps)
@@ -191,6 +192,7 @@ class PersistentContrastiveDivergence(ContrastiveDivergence):
                 stacklevel=1,
             )
 
+    @torch.compiler.disable
     def negative_phase(self, spins: Tensor) -> Tensor:
         """The persistent chains after more sweeps; with tempering, those at T = 1."""
         if self.rungs == 1:

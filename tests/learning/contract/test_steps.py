@@ -19,12 +19,22 @@ from spimtorch.learning import (
     ContrastiveDivergence,
     Learner,
     Machine,
+    PersistentContrastiveDivergence,
 )
+from spimtorch.learning.trainer import quiet_lightning
 from spimtorch.models import Layout
 from spimtorch.sampling.selection import choose_backend
 from tests.helpers import random_model
-from tests.learning.contract.loops import BATCHES, RATE, SGD, contrast, plain_loop, trained
-from tests.learning.contract.models import CHANGED, LABELLED, MODELS, SIZE, STATES, Network
+from tests.learning.contract.loops import (
+    BATCHES,
+    RATE,
+    SGD,
+    contrast,
+    plain_loop,
+    trained,
+    trainer_with,
+)
+from tests.learning.contract.models import CHANGED, LABELLED, MODELS, ONE_HOT, SIZE, STATES, Network
 
 
 @pytest.mark.parametrize("make", MODELS)
@@ -42,6 +52,29 @@ def test_a_compiled_model_keeps_the_fast_paths(fast):
     assert torch.equal(*(spimtorch.sample(h, 9, 3).spins for h in (compiled, random_model())))
     learner = ContrastiveDivergence(compiled, SGD, fast_path=fast)
     assert_close(trained(learner), plain_loop(random_model()))
+
+
+@pytest.mark.parametrize("kind", [ContrastiveDivergence, PersistentContrastiveDivergence])
+def test_a_compiled_learner_trains_scores_and_predicts_as_the_plain_one(kind, fast):
+    outcomes, loader = [], DataLoader(STATES[ONE_HOT], 4)
+    for wrap in (lambda learner: learner, torch.compile):
+        learner = kind(random_model(), SGD, layout=LABELLED, fast_path=fast)
+        trainer, wrapped = trainer_with(), wrap(learner)
+        with quiet_lightning():
+            trainer.fit(wrapped, loader, loader)
+            scores = dict(trainer.callback_metrics)
+            outcomes.append([list(learner.parameters()), scores, trainer.predict(wrapped, loader)])
+        assert learner.paths["gradient"] == ("closed form" if fast else "autograd")
+    assert_close(*outcomes, rtol=0, atol=0)
+
+
+def test_a_compiled_step_of_ones_own_may_call_the_negative_phase():
+    class Own(ContrastiveDivergence):
+        def training_step(self, batch, index):
+            return self.machine(batch).mean() - self.machine(self.negative_phase(batch)).mean()
+
+    compiled = torch.compile(Own(random_model(), SGD), backend="eager")
+    assert_close(trained(compiled), plain_loop(random_model()))
 
 
 def test_parameters_of_the_learner_and_of_a_regulariser_are_each_in_one_group(fast):
