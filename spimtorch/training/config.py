@@ -153,7 +153,10 @@ def load_config(overrides: Sequence[str] = (), config_dir: PathLike | None = Non
 def typed(*layers: DictConfig | dict[str, Any]) -> Config:
     """Merge configs, later ones on top, and check their keys and types."""
     with config_errors():
-        merged = OmegaConf.to_container(OmegaConf.merge({}, *layers), resolve=True)
+        # A merge copies the whole tree, which is slow.
+        alone = len(layers) == 1 and isinstance(layers[0], DictConfig)
+        tree = layers[0] if alone else OmegaConf.merge({}, *layers)
+        merged = OmegaConf.to_container(tree, resolve=True)
         assert isinstance(merged, dict)
         plain = without_auto(parted(escaped(merged)))
         config = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), plain))
