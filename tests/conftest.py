@@ -1,12 +1,12 @@
 import gc
 import os
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
-import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+from tests import shortcuts
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
@@ -26,15 +26,52 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_sessionstart():
+    gc.set_threshold(20_000)
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that fork come first, so that one worker gets them all, and starts the only server."""
+    items.sort(key=lambda item: not hasattr(item.module, "warm"))
+
+
 def pytest_collection_finish():
     """Spare the garbage collector from walking through torch and Lightning again and again."""
     gc.freeze()
-    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("no GPU")
+
+
+@pytest.fixture(scope="session")
+def compositions():
+    return {}
+
+
+@pytest.fixture(autouse=True)
+def quick_hydra(compositions):
+    with pytest.MonkeyPatch.context() as patch:
+        shortcuts.remember_compositions(patch, compositions)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def digits_unpacked_once():
+    from spimtorch.data import mnist
+
+    read = mnist._read_arrays
+    shipped = cache(partial(read, "mnist_sample", None, False))
+
+    def read_once(name, *place):
+        if name != "mnist_sample":
+            return read(name, *place)
+        return {key: array.copy() for key, array in shipped().items()}
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mnist, "_read_arrays", read_once)
+        yield
 
 
 @pytest.fixture
@@ -52,35 +89,32 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def brief_pictures(monkeypatch):
-    """A run builds its figures from two sweeps and does not render them, which saves seconds."""
-    from spimtorch.training import board, results
+    shortcuts.shorten_pictures(monkeypatch)
 
-    monkeypatch.setattr(results, "model_figures", partial(results.model_figures, sweeps=2))
-    monkeypatch.setattr(results, "pixels_of", lambda figure: np.zeros((1, 1, 3), np.uint8))
-    monkeypatch.setattr(board.Board, "add_figures", lambda self, figures, step: None)
+
+@pytest.fixture
+def rough_sampling(monkeypatch):
+    shortcuts.roughen_sampling(monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def train_briefly(tmp_path_factory):
+    """Trains a run for several tests to read: (its folder, its metrics)."""
+    from spimtorch.training import load_config, train
+
+    def run(*overrides):
+        folder = tmp_path_factory.mktemp("run")
+        with pytest.MonkeyPatch.context() as patch:
+            shortcuts.shorten_pictures(patch)
+            return folder, train(load_config(overrides), folder)
+
+    return run
 
 
 @pytest.fixture
 def triton_interpreter(monkeypatch):
-    """Triton's interpreter, without two habits that take much of its time and change no result."""
+    """Triton's interpreter, with its shortcuts."""
     if torch.cuda.is_available():
         pytest.skip("needs Triton's interpreter")
-    interpreter = pytest.importorskip("triton.runtime.interpreter")
-    # It works out every overflow, and then ignores it unless it is debugging.
-    builder = interpreter.interpreter_builder
-    monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
-    # It patches the language at each call of a helper. Once for each module and launch is enough.
-    launch, patch, patched = interpreter.GridExecutor.__call__, interpreter._patch_lang, set()
-
-    def launch_afresh(*arguments, **options):
-        patched.clear()
-        return launch(*arguments, **options)
-
-    def patch_once(function):
-        if function.__module__ in patched:
-            return None
-        patched.add(function.__module__)
-        return patch(function)
-
-    monkeypatch.setattr(interpreter.GridExecutor, "__call__", launch_afresh)
-    monkeypatch.setattr(interpreter, "_patch_lang", patch_once)
+    pytest.importorskip("triton.runtime.interpreter")
+    shortcuts.hasten_interpreter(monkeypatch)

@@ -20,7 +20,7 @@ BRIEF = [
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-@pytest.mark.usefixtures("brief_pictures")
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 def test_the_examples_run(page, cli, tmp_path):
     """Python blocks share a namespace, named blocks are files, and console blocks are commands."""
     namespace = {}

@@ -65,7 +65,7 @@ def warm_processes(monkeypatch):
     monkeypatch.setattr(subprocess, "run", run)
 
 
-@pytest.mark.usefixtures("brief_pictures", "warm_processes")
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling", "warm_processes")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_quick_run_writes_its_tables_and_leaves_the_docs_alone(script, tmp_path, monkeypatch):

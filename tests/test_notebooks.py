@@ -23,7 +23,7 @@ def run_cell(source, name, namespace):
     return [*figures, value] if isinstance(value, Figure) else figures
 
 
-@pytest.mark.usefixtures("brief_pictures")
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )

@@ -12,7 +12,14 @@ from tests.helpers import TINY, random_model
 SMALL = "optics.slm2.macropixel=2"  # few pixels, so that each bench is quick to build
 
 
-def test_it_names_the_planted_fault_and_its_tolerances_hold(cli):
+@pytest.fixture
+def two_flips(monkeypatch):
+    """Each spin that is flipped needs a calibration of its own, on each of some thirty benches."""
+    monkeypatch.setattr("spimtorch.assessment.tasks._SITES", 2)
+
+
+@pytest.mark.usefixtures("two_flips")
+def test_it_names_the_planted_fault_and_its_tolerances_hold(cli, monkeypatch):
     spimtorch.save(random_model(16, 4, scale=0.4), "model.safetensors")
 
     def found(*words):
@@ -25,6 +32,7 @@ def test_it_names_the_planted_fault_and_its_tolerances_hold(cli):
     assert (coarse["works"], coarse["largest"], coarse["frames"]) == (False, "SLM1 bits", 1)
     assert coarse["losses"]["no imperfection"] < 1e-3 and Path("bench.png").exists()
     bits = coarse["tolerated"]["fewest SLM1 bits"]
+    monkeypatch.setattr("spimtorch.assessment.report.LADDERS", {})  # only whole benches are left
     assert [found("optics=ideal", f"optics.slm1.bits={x}")["works"] for x in (bits, bits - 1)] == [
         True,
         False,
@@ -49,7 +57,9 @@ def test_a_classifier_on_a_bench_from_a_file(cli):
 @pytest.mark.parametrize(
     "words", [["items.csv", "--capacity", 90], ["graph.npy", "--format", "adjacency"]]
 )
-def test_a_problem(cli, words):
+@pytest.mark.usefixtures("two_flips")
+def test_a_problem(cli, words, monkeypatch):
+    monkeypatch.setattr("spimtorch.assessment.report.LADDERS", {})  # the tests above go down them
     numbers = np.random.default_rng(0).integers(1, 30, (12, 12))
     Path("items.csv").write_text(
         "value,weight\n" + "\n".join(f"{a},{b}" for a, b in numbers[:, :2])

@@ -1,5 +1,6 @@
 import csv
 import json
+import multiprocessing
 from pathlib import Path
 
 import numpy as np
@@ -7,16 +8,17 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from spimtorch.training import load_config, train
+from spimtorch.training import load_config
+from tests import warm
 from tests.helpers import TINY
 
 ITEMS = "name,value,weight\ntent,6,6\nstove,5,5.5\nrope,5,5.5\n"
 
 
 @pytest.fixture(scope="module")
-def trained(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("run")
-    return folder / "model.safetensors", train(load_config(TINY), folder)
+def trained(train_briefly):
+    folder, metrics = train_briefly(*TINY)
+    return folder / "model.safetensors", metrics
 
 
 @pytest.mark.usefixtures("brief_pictures")
@@ -62,9 +64,12 @@ def test_report_writes_users_text_as_text(cli):
 
 
 @pytest.mark.parametrize("launcher", [["joblib", "hydra.launcher.n_jobs=2"], ["submitit_local"]])
-def test_parallel_launchers(cli, launcher):
+def test_parallel_launchers(cli, launcher, monkeypatch):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher[0].partition('_')[0]}_launcher")
-    # One job, since each imports everything anew. It has to arrive whole in another process.
+    # One job, which has to arrive whole in another process. Under submitit, that is a new one.
+    if launcher[0] == "joblib" and warm.FORKS:
+        forks = multiprocessing.get_context("forkserver")
+        monkeypatch.setattr("joblib.parallel.DEFAULT_MP_CONTEXT", forks)
     words = f"hydra/launcher={launcher[0]}", *launcher[1:], "hydra.sweep.dir=sweep"
     status, out, _ = cli("train", "-m", *TINY, "seed=1", *words)
     assert status == 0 and "run folder" not in out

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import spimtorch
-from spimtorch.training import load_config, train
 from tests.helpers import FIXTURES
 
 INPUTS = FIXTURES / "inputs"
@@ -68,11 +67,10 @@ def test_the_solution_is_written_by_name_and_stays_text(cli):
 
 
 @pytest.fixture(scope="module")
-def pets(tmp_path_factory):
+def pets(tmp_path_factory, train_briefly):
     folder = tmp_path_factory.mktemp("pets")
     path = shutil.copy(INPUTS / "pets.csv", folder / "mes données (v2), [final].csv")
-    train(load_config([f"data.path={path}", *PETS]), folder / "run")
-    return folder / "run"
+    return train_briefly(f"data.path={path}", *PETS)[0]
 
 
 def scores(cli, *words):
@@ -131,7 +129,7 @@ def test_an_unfinished_run_and_a_sweep_say_where_the_model_is(cli, pets):
     assert "resume=sweep/0" in cli("sample", "sweep/0/checkpoints/last.ckpt")[2]
 
 
-@pytest.mark.usefixtures("brief_pictures")
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 def test_training_takes_separate_files_and_awkward_paths(cli):
     shutil.copy(INPUTS / "pets.csv", "mes données (1).csv")
     words = ["data.path=mes données (1).csv", f"data.test_path={INPUTS}/pets_columns_reversed.csv"]

@@ -34,7 +34,7 @@ def test_tempered_chains_reach_the_models_distribution_where_plain_ones_do_not(h
     for rungs in (1, 4):
         learner = PersistentContrastiveDivergence(machine, chains=300, rungs=rungs, hottest=8.0)
         for _ in range(300):
-            learner.loss(-torch.ones(2, 6))
+            learner.negative_phase(-torch.ones(2, 6))
         p_values.append(gibbs_p_value(learner.chains.spins[::rungs], energies))
     assert p_values[0] < SIGNIFICANCE < p_values[1] and 0.1 < learner.swap_rate < 1
 

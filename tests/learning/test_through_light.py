@@ -6,7 +6,7 @@ from spimtorch.data import load_mnist
 from spimtorch.learning import evaluate, load_machine, machine_from
 from spimtorch.models import Layout
 from spimtorch.optics import OpticsWarning
-from spimtorch.training import load_config, train
+from spimtorch.training import load_config
 from spimtorch.training.assembly import build_learner, build_machine
 from tests.helpers import DARK, TINY, random_model, random_spins
 
@@ -20,9 +20,9 @@ def data():
 
 
 @pytest.fixture(scope="module", params=[["experiment=hybrid"], HIDDEN], ids=["visible", "hidden"])
-def model(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("run")
-    assert train(load_config([*request.param, *SMALL]), folder)["test_accuracy"] > 0.75
+def model(request, train_briefly):
+    folder, metrics = train_briefly(*request.param, *SMALL)
+    assert metrics["test_accuracy"] > 0.75
     return folder / "model.safetensors"
 
 

@@ -162,7 +162,7 @@ def test_noise_alone_samples_at_the_temperature_it_implies():
         abs(ratios.mean() - 1) < 0.03 + 4 * ratios.std() / 4 < 0.2
     )  # 0.03: Φ is not quite logistic
     # A lucky reading that is never taken again holds a chain, so the chains end up colder.
-    held = spimtorch.sample(spim, 4000, 100, **options).spins
+    held = spimtorch.sample(spim, 1000, 60, **options).spins
     assert effective_temperature(h, held) < 0.7 * effective_temperature(h, torch.cat(batches))
 
 

@@ -171,13 +171,10 @@ def test_flicker_has_the_stated_rms():
 
 
 def test_drift_is_slow_and_has_the_stated_rms():
-    logs = [
-        build_emulator(1, {"beam": {"drift": 0.1, "drift_time_s": 1}}, seed)
-        .capture(uniform(1, 61))
-        .log()
-        .flatten()
-        for seed in range(400)
-    ]
+    emulator, logs = build_emulator(1, {"beam": {"drift": 0.1, "drift_time_s": 1}}), []
+    for seed in range(400):
+        emulator.seed, emulator.frames_captured = seed, 0
+        logs.append(emulator.capture(uniform(1, 61)).log().flatten())
     start, later = torch.stack(logs)[:, [0, 60]].T  # one correlation time apart, at 60 Hz
     assert stats.kstest(start, stats.norm(scale=0.1).cdf).pvalue > SIGNIFICANCE
     assert (

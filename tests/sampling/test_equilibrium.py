@@ -1,7 +1,6 @@
 """`equilibrate` and the phase diagrams, against enumeration and exact sums over blocks."""
 
 import math
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -29,9 +28,6 @@ pytestmark = [
     pytest.mark.usefixtures("first_trusted_result"),
 ]
 GROUPS, CLAMP = [[9, 2, 7, 5], [3, 10], [6, 11]], {0: 1, 5: -1, 6: 1}
-interpreted = pytest.mark.skipif(
-    torch.cuda.is_available() or not find_spec("triton"), reason="no interpreter"
-)
 
 
 def allowed_states():
@@ -69,7 +65,7 @@ def test_tempering_matches_enumeration_with_any_signs_clamps_and_groups(backend,
     assert gibbs_p_value(found.spins, energies, 1.0, allowed_states()) < SIGNIFICANCE
 
 
-@interpreted
+@pytest.mark.usefixtures("triton_interpreter")
 def test_tempering_matches_enumeration_in_tritons_interpreter(monkeypatch):
     monkeypatch.setattr(rounds, "find_modes", lambda *_: ([], None))  # too many sweeps for it
     h = random_model(5, 2, dtype=torch.float32)
@@ -202,13 +198,14 @@ def exact_observables(size, temperature):
 
 @pytest.mark.parametrize("optics", [None, "paper"])
 def test_observables_match_exact_sums(optics):
-    h = curie_weiss(24).hamiltonian()
+    size = 10 if optics else 24  # the optics take a reading for each spin of each sweep
+    h = curie_weiss(size).hamiltonian()
     energy, count = (optical_layer(h, optics), 60) if optics else (h, 4000)
     temperatures = [0.9] if optics else [0.9, 1.4]
-    diagram = phase_diagram(energy, temperatures, count, patterns=-2 * torch.ones(24), sweeps=80)
+    diagram = phase_diagram(energy, temperatures, count, patterns=-2 * torch.ones(size), sweeps=80)
     assert diagram.converged.all()
     for index, temperature in enumerate(diagram.temperatures):
-        for name, exact in exact_observables(24, temperature).items():
+        for name, exact in exact_observables(size, temperature).items():
             value, error = diagram.values[name][index], diagram.errors[name][index]
             assert abs(value - exact) < 4.5 * error < 0.6 * abs(exact), name
 

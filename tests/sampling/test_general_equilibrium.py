@@ -12,6 +12,7 @@ from torch.nn.utils import parametrize, prune
 from spimtorch import MulticomponentHamiltonian, equilibrate
 from spimtorch.optics import optical_layer
 from spimtorch.sampling import ConvergenceWarning, phase_diagram
+from spimtorch.sampling.equilibrium import modes
 from tests.helpers import (
     SIGNIFICANCE,
     all_states,
@@ -63,7 +64,10 @@ def hooked(h, extra=triples):
     ("change", "method"),
     [(overridden, "auto"), (hooked, "auto"), (Wrapper, "auto"), (overridden, "tempering")],
 )
-def test_a_changed_energy_matches_enumeration_with_clamps_groups_and_temperature(change, method):
+def test_a_changed_energy_matches_enumeration_with_clamps_groups_and_temperature(
+    change, method, monkeypatch
+):
+    monkeypatch.setattr(modes, "_SETTLING_SWEEPS", 4)  # ample for 32 allowed states
     plain = dense_energies(random_model(9), STATES).detach()
     energies = plain + triples(STATES)
     allowed = (STATES[:, 0] == 1) & (STATES[:, 5] == -1)

@@ -44,14 +44,14 @@ def test_the_optics_find_the_optimum_within_the_frames(readout, method, problem,
 def test_the_computer_checks_one_state_a_chain_and_anneal(problem, monkeypatch):
     checked, bench, objective = [], Interferometer(), problem.objective
     monkeypatch.setattr(problem, "objective", lambda x: checked.append(x) or objective(x))
-    result = spimtorch.solve(problem, optics=bench, frames=8000, chains=3)
+    result = spimtorch.solve(problem, optics=bench, frames=8000, chains=9)
     accounts = result.optics
-    assert len(checked) - 2 == accounts["exact_checks"] == 3 * accounts["anneals"] < 15
+    assert len(checked) - 2 == accounts["exact_checks"] == 9 * accounts["anneals"] < 45
     assert bench.frames == accounts["frames"] + accounts["calibration_frames"] <= 8000
     assert (result.stopped_by, accounts["frames"] > 7000) == ("frames", True)
 
 
-@pytest.mark.parametrize(("readout", "chains"), [("linear", 32), ("energy", 8)])
+@pytest.mark.parametrize(("readout", "chains"), [("linear", 32), ("energy", 16)])
 def test_with_the_light_off_nothing_is_credited_to_the_optics(readout, chains):
     for problem in (GRAPH, Knapsack.from_paper(), Partition(np.arange(1, 30) ** 3)):
         with pytest.warns(OpticsWarning):

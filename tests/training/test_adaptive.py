@@ -67,7 +67,7 @@ def test_a_small_file_is_learned_filled_in_and_tabulated(cli):
 
 
 @pytest.mark.parametrize("model", ["model.hidden=0", "model=deep"])
-@pytest.mark.usefixtures("brief_pictures")
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 def test_an_adaptive_run_resumes_exactly_across_a_change_of_rates(tmp_path, model):
     survey(tmp_path / "rows.csv")
     words = [
@@ -137,6 +137,7 @@ def test_the_default_draws_the_digit_that_is_asked_for(tmp_path):
     assert (data.layout.labels(data.train)[nearest].mode().values == labels).float().mean() > 0.65
 
 
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 def test_a_search_resumes_without_repeating_a_trial(cli, monkeypatch):
     survey("rows.csv", 150)
     words = "train", "experiment=density", "data.path=rows.csv", "trainer.max_epochs=12"
@@ -161,7 +162,7 @@ def test_a_search_resumes_without_repeating_a_trial(cli, monkeypatch):
     assert metrics["test_log_likelihood"] > metrics["test_log_likelihood_independent"]
 
 
-@pytest.mark.usefixtures("brief_pictures")
+@pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 def test_a_search_keeps_what_is_fixed_and_names_what_it_ignores(tmp_path):
     survey(tmp_path / "rows.csv")
     words = ["experiment=density", f"data.path={tmp_path / 'rows.csv'}", "trainer.max_epochs=5"]

@@ -14,7 +14,7 @@ from spimtorch.training.datasets import data_of
 from spimtorch.training.defaults import settled
 from spimtorch.training.launch import launch
 from spimtorch.training.run import RunFolder, _train_on_one_device
-from tests import warm
+from tests import shortcuts, warm
 from tests.helpers import ONE_SLURM_TASK, TINY
 
 LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
@@ -32,6 +32,7 @@ def train_and_save_each_process(config, folder):
         torch.save(state, folder / f"process{self.global_rank}.pt")
 
     Learner.on_train_end = save
+    shortcuts.shorten_pictures(pytest.MonkeyPatch())  # the process ends with this run
     data = data_of(config)
     used = settled(config, data.layout, len(data.train))
     _train_on_one_device(config, used, data, RunFolder(folder))

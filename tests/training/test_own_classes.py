@@ -20,7 +20,7 @@ from spimtorch.training.datasets import data_of
 from spimtorch.training.parameters import PARAMETERS_VERSION, read_parameters
 from tests.helpers import FIXTURES, TINY
 
-pytestmark = pytest.mark.usefixtures("brief_pictures")
+pytestmark = pytest.mark.usefixtures("brief_pictures", "rough_sampling")
 BRIEF = [*TINY, "data.size=3", "+trainer.limit_train_batches=3"]
 CODE = """
 import lightning, torch

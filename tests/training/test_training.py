@@ -1,5 +1,6 @@
 """Whole runs, through `train`."""
 
+import io
 import json
 from importlib import resources
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -61,6 +63,9 @@ def test_a_run_learns_digits_and_fills_tensorboard(tmp_path):
     assert metrics["test_accuracy"] > 0.8
     events = EventAccumulator(str(tmp_path)).Reload()
     assert set(events.Tags()["images"]) == {"components", "samples"}
+    shown = imread(io.BytesIO(events.Images("samples")[-1].encoded_image_string))
+    assert shown.std() > 0
+    assert np.array_equal(imread(tmp_path / "figures/samples.png")[..., :3], shown)
     assert {"train/loss", "train/lr_amplitudes", "train/gradient_norm"} <= set(
         events.Tags()["scalars"]
     )
@@ -79,6 +84,14 @@ def test_a_run_learns_digits_and_fills_tensorboard(tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["versions"]["torch"].startswith(
         torch.__version__[:4]
     )
+
+
+@pytest.mark.usefixtures("brief_pictures")
+def test_a_long_run_shows_pictures_on_its_way(tmp_path, monkeypatch):
+    monkeypatch.setattr("spimtorch.training.callbacks._SECONDS_BETWEEN_PICTURES", 0)
+    run(tmp_path, "trainer.max_epochs=1")
+    on_the_way, _ = EventAccumulator(str(tmp_path)).Reload().Images("samples")
+    assert on_the_way.width > 500
 
 
 @pytest.mark.parametrize(
