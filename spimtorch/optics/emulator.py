@@ -243,7 +243,7 @@ class Emulator(nn.Module):
         learning = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
         if learning or tensors[0].is_meta:
             return self._make_detector()
-        values = torch.cat([t.detach().flatten() for t in tensors])
+        values = torch.hstack(tensors).detach()
         key = (
             values.dtype,
             values.device,
