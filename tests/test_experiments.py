@@ -70,6 +70,8 @@ def warm_processes(monkeypatch):
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_quick_run_writes_its_tables_and_leaves_the_docs_alone(script, tmp_path, monkeypatch):
     before = docs()
+    # It anneals for each validation row of a deep model. The tests of adaptive runs cover it.
+    monkeypatch.setattr("spimtorch.training.run.warn_if_independent", lambda *_: None)
     monkeypatch.setattr(sys, "argv", [script, "--quick", "--out", str(tmp_path)])
     importlib.import_module(f"experiments.{script}").main()
     tables = sorted((tmp_path / "quick/tables").iterdir())
