@@ -1,6 +1,5 @@
 import csv
 import json
-import multiprocessing
 from pathlib import Path
 
 import numpy as np
@@ -68,8 +67,8 @@ def test_parallel_launchers(cli, launcher, monkeypatch):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher[0].partition('_')[0]}_launcher")
     # One job, which has to arrive whole in another process. Under submitit, that is a new one.
     if launcher[0] == "joblib" and warm.FORKS:
-        forks = multiprocessing.get_context("forkserver")
-        monkeypatch.setattr("joblib.parallel.DEFAULT_MP_CONTEXT", forks)
+        default = "joblib.externals.loky.backend.context._DEFAULT_START_METHOD"
+        monkeypatch.setattr(default, "forkserver")
     words = f"hydra/launcher={launcher[0]}", *launcher[1:], "hydra.sweep.dir=sweep"
     status, out, _ = cli("train", "-m", *TINY, "seed=1", *words)
     assert status == 0 and "run folder" not in out
