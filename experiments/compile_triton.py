@@ -34,7 +34,7 @@ VARIANTS = {
     "Metropolis float64": (sweep_kernel, sweep_shape, 64, {"RULE": "metropolis"}),
     "constrained float64": (search_kernel, tile_shape, 64, SEARCH_CONSTANTS),
 }
-SCALARS = "size blocks free count entries groups sweeps cutoff first_chain refresh"
+SCALARS = "size blocks bias_blocks free count entries groups sweeps cutoff first_chain refresh"
 TYPES = {
     **dict.fromkeys(SCALARS.split(), "i32"),
     **dict.fromkeys(("seed", "step"), "i64"),

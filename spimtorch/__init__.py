@@ -9,6 +9,8 @@ from spimtorch.lazy import lazy_attributes
 __version__ = "0.1.0"
 # SpimSampler is public too, but listing it would make `import *` need dimod.
 __all__ = [
+    "Boltzmann",
+    "BoltzmannLayer",
     "MulticomponentHamiltonian",
     "Study",
     "equilibrate",
@@ -21,6 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from spimtorch.distributions import Boltzmann, BoltzmannLayer
     from spimtorch.learning import fit
     from spimtorch.models import MulticomponentHamiltonian, load, save
     from spimtorch.sampling import equilibrate, sample
@@ -33,6 +36,7 @@ sys.meta_path.insert(0, MovedModuleFinder())
 __getattr__ = lazy_attributes(
     __name__,
     {
+        **dict.fromkeys(["Boltzmann", "BoltzmannLayer"], "distributions"),
         "MulticomponentHamiltonian": "models",
         "fit": "learning",
         "load": "models",
@@ -41,7 +45,7 @@ __getattr__ = lazy_attributes(
         "equilibrate": "sampling",
         **dict.fromkeys(["solve", "minimize", "Study"], "search"),
         "SpimSampler": "search.dimod_sampler",
-        **dict.fromkeys(["data", "formats", "learning", "models", "optics"]),
+        **dict.fromkeys(["data", "distributions", "formats", "learning", "models", "optics"]),
         **dict.fromkeys(["problems", "sampling", "search", "training"]),
     },
 )

@@ -64,7 +64,7 @@ def check_spins(spins: Tensor, num_spins: int, name: str = "spins") -> None:
         )
     if spins.is_meta:
         return
-    values = spins.detach()
+    values = torch.func.debug_unwrap(spins).detach()  # under vmap, the whole batch
     wrong = values != 1
     if values.dtype.is_signed:
         wrong &= values != -1

@@ -13,12 +13,19 @@ Energy = Callable[[Tensor], Tensor]
 
 
 class Backend(ABC):
-    """One run of a set of chains, on a working copy of their state."""
+    """One run of a set of chains, on a working copy of their state.
 
-    def __init__(self, energy: Energy, chains: Chains, moves: Moves) -> None:
+    Args:
+        chain_fields: f [chains, N], or None. Each chain's energy is then H(σ) - f·σ.
+    """
+
+    def __init__(
+        self, energy: Energy, chains: Chains, moves: Moves, chain_fields: Tensor | None = None
+    ) -> None:
         self.energy = energy
         self.chains = chains
         self.moves = moves
+        self.chain_fields = chain_fields
         self.flip_probability = moves.flip_probability_for(chains)
 
     @abstractmethod
@@ -36,4 +43,10 @@ class Backend(ABC):
 
     def energies(self, spins: Tensor) -> Tensor:
         """The energies to report for the present states `spins`."""
-        return self.energy(spins)
+        return self.with_chain_fields(self.energy(spins), spins)
+
+    def with_chain_fields(self, energies: Tensor, spins: Tensor) -> Tensor:
+        """H(σ) - f·σ [chains], from H(σ)."""
+        if self.chain_fields is None:
+            return energies
+        return energies - (spins * self.chain_fields).sum(1).to(energies.device)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_INITIAL_STATES, _SWEEPS = range(2)
+_INITIAL_STATES, _SWEEPS, _JUMPS = range(3)
 _SMALLEST = 2.0**-53
 
 
@@ -33,6 +33,11 @@ class Noise:
     def for_initial_states(cls, seed: int, first_chain: int, like: Tensor) -> "Noise":
         """A stream apart from that of every sweep."""
         return cls(seed, first_chain, 0, like, _INITIAL_STATES)
+
+    @classmethod
+    def for_jumps(cls, seed: int, first_chain: int, step: int, like: Tensor) -> "Noise":
+        """A stream apart from that of the sweep with this number."""
+        return cls(seed, first_chain, step, like, _JUMPS)
 
     def spins(self, chains: int, size: int) -> Tensor:
         """Uniform ±1. A chain's row does not depend on how many chains follow."""

@@ -20,14 +20,19 @@ BLOCK = 64
 class TorchBackend(Backend):
     """Half-precision models are sampled in float32."""
 
-    def __init__(self, energy: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> None:
-        super().__init__(energy, chains, moves)
+    def __init__(
+        self,
+        energy: MulticomponentHamiltonian,
+        chains: Chains,
+        moves: Moves,
+        chain_fields: Tensor | None = None,
+    ) -> None:
+        super().__init__(energy, chains, moves, chain_fields)
         dtype = torch.promote_types(energy.amplitudes.dtype, torch.float32)
         self.weights, self.amplitudes = energy.weights.to(dtype), energy.amplitudes.to(dtype)
         self.diagonal = self.weights @ self.amplitudes.square()
-        self.bias = (
-            torch.zeros_like(self.diagonal) if energy.bias is None else energy.bias.to(dtype)
-        )
+        bias = torch.zeros_like(self.diagonal) if energy.bias is None else energy.bias.to(dtype)
+        self.bias = bias if chain_fields is None else bias + chain_fields  # [N] or [chains, N]
         self.state = chains.spins.to(dtype, copy=True)
         self.free = moves.free_spins(chains)
         self.projections = self.state.new_zeros(len(self.state), energy.rank)
@@ -51,7 +56,7 @@ class TorchBackend(Backend):
     def _update_block(self, block: slice, temperature: Tensor, noise: Noise) -> None:
         spins, amplitudes = self.state[:, block], self.amplitudes[:, block]
         weighted = self.weights[:, None] * amplitudes
-        fields = torch.addmm(self.bias[block], self.projections, weighted)
+        fields = torch.addmm(self.bias[..., block], self.projections, weighted)
         threshold = noise.flip_thresholds(self.moves.rule, *spins.shape) * (temperature / 2)
         margin = (threshold + self.diagonal[block]).addcmul_(spins, fields, value=-1)
         margin.masked_fill_(~self.free[:, block], -torch.inf)
@@ -63,7 +68,8 @@ class TorchBackend(Backend):
         flips = noise.bernoulli(self.flip_probability, *self.state.shape) & self.free
         change = -2 * self.state * flips
         shift = change @ self.amplitudes.T
-        cost = -(shift * (self.projections + shift / 2)) @ self.weights - change @ self.bias
+        cost = -(shift * (self.projections + shift / 2)) @ self.weights
+        cost -= torch.linalg.vecdot(change, self.bias)
         accepted = cost[:, None] < temperature * noise.flip_thresholds("metropolis", len(cost), 1)
         self.state += change * accepted
         self.projections += shift * accepted
@@ -71,7 +77,8 @@ class TorchBackend(Backend):
     def _redraw_group(self, members: list[int], temperature: Tensor, noise: Noise) -> None:
         amplitudes = self.amplitudes[:, members]
         all_off = self.projections - (self.state[:, members] + 1) @ amplitudes.T
-        fields = (all_off * self.weights) @ amplitudes + self.diagonal[members] + self.bias[members]
+        fields = (all_off * self.weights) @ amplitudes + self.diagonal[members]
+        fields += self.bias[..., members]
         scores = 2 * fields + temperature * noise.gumbel(*fields.shape)
         winner = write_one_hot(self.state, scores, self.chains, members)
         self.projections = all_off + 2 * amplitudes.T[winner]

@@ -1,6 +1,7 @@
 """The low-rank Ising Hamiltonian."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
@@ -50,8 +51,9 @@ class MulticomponentHamiltonian(nn.Module):
         bias: b, shape [N], or None.
         offset: a constant energy, not learned.
 
-    The arrays are copied into parameters of their common floating dtype. A subclass or a hook may
-    change the energy. Fields, samples and likelihoods then follow it, by calling the module.
+    The arrays are copied into parameters of their common floating dtype; `Boltzmann` takes tensors
+    that stay in their graph. A subclass or a hook may change the energy. Fields, samples and
+    likelihoods then follow it, by calling the module.
     """
 
     bias: nn.Parameter | None
@@ -64,6 +66,7 @@ class MulticomponentHamiltonian(nn.Module):
             given["bias"] = bias
         arrays = {name: _real_tensor(name, value) for name, value in given.items()}
         _check_shapes(**arrays)
+        _warn_if_cut({**given, "offset": offset})
         dtype = _common_dtype(*arrays.values())
         device = arrays["amplitudes"].device
         # Converted from the originals, so that Python floats beside float64 keep their digits.
@@ -148,7 +151,8 @@ class MulticomponentHamiltonian(nn.Module):
     def forward(self, spins: Tensor, *, validate: bool = True) -> Tensor:
         """Energies [...] of spins [..., N].
 
-        Here and below, `validate=False` skips the ±1 check, which waits for a GPU.
+        Here and below, `validate=False` skips the ±1 check, which waits for a GPU. States may then
+        lie between -1 and 1, and the formula is differentiable in them.
         """
         spins = self._as_spins(spins, validate)
         if spins.dtype == torch.float16:  # the squares would overflow long before the energy
@@ -252,6 +256,7 @@ class MulticomponentHamiltonian(nn.Module):
         require_quadratic(self, "fold_bias()")
         return self._with(*self.folded_components(), None)
 
+    @torch.no_grad()
     def quadratic_part(self) -> "MulticomponentHamiltonian":
         """A plain copy of λ, ξ, b and the offset as they are now, pruned or parametrised.
 
@@ -263,6 +268,7 @@ class MulticomponentHamiltonian(nn.Module):
     def extra_repr(self) -> str:
         return f"num_spins={self.num_spins}, rank={self.rank}, bias={self.bias is not None}"
 
+    @torch.no_grad()
     def _with(
         self, weights: Tensor, amplitudes: Tensor, bias: Tensor | None
     ) -> "MulticomponentHamiltonian":
@@ -311,6 +317,17 @@ def require_quadratic(energy: Any, user: str) -> MulticomponentHamiltonian:
         f"{user} can only use the energy -1/2 Σ λ (ξ·σ)² - b·σ + offset, but {change_in(h)}. "
         "Its quadratic_part() is that energy without the change"
     )
+
+
+def _warn_if_cut(given: dict[str, Any]) -> None:
+    cut = [name for name, value in given.items() if getattr(value, "requires_grad", False)]
+    if cut and torch.is_grad_enabled():
+        warnings.warn(
+            f"MulticomponentHamiltonian copies its arguments, so no gradient will reach the given "
+            f"{' and '.join(cut)}. spimtorch.Boltzmann keeps tensors in their graph; to copy "
+            "without this warning, detach() them",
+            stacklevel=3,
+        )
 
 
 def _real_tensor(name: str, value: Any) -> Tensor:

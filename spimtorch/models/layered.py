@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spimtorch.models.blocks import Block, FullRank, LowRank
-from spimtorch.models.declared import declares
+from spimtorch.models.declared import declares, recompute_parameters
 from spimtorch.models.hamiltonian import MulticomponentHamiltonian, require_quadratic
 from spimtorch.models.layout import Layout
 from spimtorch.models.restricted import paired_components
@@ -88,6 +88,19 @@ class LayeredBoltzmannMachine(nn.Module):
         if self.to_deep is not None:
             b[1:] = b[1] - self.to_deep.transposed(g), b[2] - self.to_deep(h)
         return b
+
+    def energies(self, spins: Tensor) -> Tensor:
+        """H [...] of all the layout's spins [..., N]."""
+        for module in self.modules():
+            recompute_parameters(module)
+        layers = spins[..., : len(self.bias)].split(self.sizes, -1)
+        energies = -(spins[..., : len(self.bias)] @ torch.cat(self.fields()))
+        if self.within is not None:
+            energies = energies - (self.within(layers[0]) * layers[0]).sum(-1) / 2
+        for number, block in enumerate((self.to_hidden, self.to_deep)):
+            if block is not None:
+                energies = energies - (block(layers[number]) * layers[number + 1]).sum(-1)
+        return energies
 
     @torch.no_grad()
     def to_hamiltonian(self) -> MulticomponentHamiltonian:

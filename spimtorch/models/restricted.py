@@ -61,6 +61,7 @@ class RestrictedBoltzmannMachine(nn.Module):
         bias = torch.zeros_like(amplitudes[0]) if hamiltonian.bias is None else hamiltonian.bias
         return cls(2 * weights[::2], a, c, bias[:visible], bias[visible:])
 
+    @torch.no_grad()
     def to_hamiltonian(self) -> MulticomponentHamiltonian:
         """The same energies on the spins (v, h), from K = 2R components."""
         if change := change_in(self):

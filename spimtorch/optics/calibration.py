@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from spimtorch.checks import as_tensor, check_count, check_finite
 from spimtorch.models.precision import without_autocast
@@ -141,5 +141,5 @@ def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
         ("lens", "zernike_rad"): torch.tensor(known + [0.0] * (zernike_terms - len(known))),
     }
     for (device, name), start in starts.items():
-        setattr(parts[device], name, nn.Parameter(start.detach().cpu().clone()))
+        parts[device].learn(name, start.cpu())
     return type(design)(design.grid.size, **parts)  # type: ignore[arg-type]

@@ -226,7 +226,7 @@ class Lens(Device):
     def __init__(
         self,
         focal_length_mm: Value = 300.0,
-        zernike_rad: Value | Mapping[int, float] | None = None,
+        zernike_rad: Value | Mapping[int, float | Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.set_value("focal_length_mm", focal_length_mm, positive=True)

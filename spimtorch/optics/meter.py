@@ -163,25 +163,29 @@ class Meter(nn.Module):
 
     def count(self, patterns: Patterns, frames: Tensor) -> None:
         """Enter captured frames [B, K, height, width] in the accounts."""
-        self._frames += len(frames) * self.exposures_for(frames.shape[1])
+        # Under `torch.func.vmap`, the accounts are those of the whole batch.
+        every = torch.func.debug_unwrap(frames.detach())
+        states = len(frames) * every.numel() // max(1, frames.numel())
+        self._frames += states * self.exposures_for(frames.shape[1])
         if frames.is_meta:
             return
         if (times := getattr(self.bench, "exposure_seconds", lambda _: None)(patterns)) is not None:
-            taken = len(frames) * getattr(self.bench, "frames_an_exposure", 1)
+            taken = states * getattr(self.bench, "frames_an_exposure", 1)
             self._exposed = (self._exposed or 0.0) + taken * float(times.sum())
             self._overtime += taken * float(
                 (times - 1 / self.bench.frame_rate_hz).clamp(min=0).sum()
             )
-        shown = patterns.amplitudes.detach().abs()
+        shown = torch.func.debug_unwrap(patterns.amplitudes.detach().abs())
+        shown = shown.reshape(-1, patterns.amplitudes.shape[1])
         last = self._on_slm1
         kept = last is not None and torch.equal(last.to(shown), shown[0])
         self._pattern_changes += (not kept) + int((shown[1:] != shown[:-1]).any(1).sum())
         self._on_slm1 = shown[-1]
-        self._light += float(frames.detach().sum())
+        self._light += float(every.sum())
 
     def report_saturation(self, clipped: Tensor, tolerated: float = 0.0) -> None:
         """Count clipped frames, and warn if there are more than `tolerated`."""
-        count = 0 if clipped.is_meta else int(clipped.sum())
+        count = 0 if clipped.is_meta else int(torch.func.debug_unwrap(clipped).sum())
         self.saturated_frames += count
         if count > tolerated:
             self.warn_once(

@@ -1,6 +1,7 @@
 """Physical values of a device: a parameter if given as one, else a buffer."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,25 @@ Value = float | Sequence[float] | Tensor
 
 class Device(nn.Module):
     """A part of the bench. An imperfection that is None is off and costs nothing."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        # For each list of which only some entries are parameters, their places.
+        self._learned_entries: dict[str, list[int]] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        places = vars(self).get("_learned_entries", {}).get(name)
+        if places is None:
+            return super().__getattr__(name)
+        entries = list(self.get_buffer(f"{name}_given"))
+        for place in places:
+            entries[place] = getattr(self, f"{name}_{place}").reshape(()).to(entries[place])
+        return torch.stack(entries)
+
+    def learn(self, name: str, start: Tensor) -> None:
+        """Make the whole of this value one parameter."""
+        self._learned_entries.pop(name, None)
+        setattr(self, name, nn.Parameter(start.detach().clone()))
 
     def set_value(
         self,
@@ -31,8 +51,16 @@ class Device(nn.Module):
             self.register_buffer(name, None)
             return
         wanted = "a list of numbers" if shape is None else "a pair [x, y]" if shape else "a number"
+        entries = list(value) if isinstance(value, list | tuple) else []
+        learned = [place for place, x in enumerate(entries) if isinstance(x, nn.Parameter)]
+        if any(_is_cut(x) for x in (value, *entries)):
+            warnings.warn(
+                f"{name} is copied, so no gradient will reach it; give it as an nn.Parameter",
+                stacklevel=3,
+            )
         try:
-            tensor = as_tensor(value, dtype=torch.float64).detach().clone()
+            with torch.no_grad():
+                tensor = as_tensor(value, dtype=torch.float64).detach().clone()
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be {wanted}, got {value!r}") from None
         if tensor.ndim != 1 if shape is None else tensor.shape != shape:
@@ -45,8 +73,17 @@ class Device(nn.Module):
             )
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
+        elif learned:
+            self.register_buffer(f"{name}_given", tensor)
+            for place in learned:
+                self.register_parameter(f"{name}_{place}", entries[place])
+            self._learned_entries[name] = learned
         else:
             self.register_buffer(name, tensor)
+
+
+def _is_cut(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad and not isinstance(value, nn.Parameter)
 
 
 def checked_bits(name: str, bits: int | None) -> int | None:

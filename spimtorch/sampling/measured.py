@@ -13,8 +13,10 @@ from spimtorch.kernels.noise import Noise
 class MeasuredBackend(Backend):
     """Every proposal costs one call of `energy`, or two with `moves.remeasure`."""
 
-    def __init__(self, energy: Energy, chains: Chains, moves: Moves) -> None:
-        super().__init__(energy, chains, moves)
+    def __init__(
+        self, energy: Energy, chains: Chains, moves: Moves, chain_fields: Tensor | None = None
+    ) -> None:
+        super().__init__(energy, chains, moves, chain_fields)
         self.state = chains.spins
         self.free = moves.free_spins(chains)
         self.current: Tensor | None = None
@@ -51,7 +53,7 @@ class MeasuredBackend(Backend):
             )
         if energies.is_cpu and energies.isnan().any():
             raise ValueError("the energy function returned NaN")
-        return energies
+        return self.with_chain_fields(energies, spins)
 
     def _propose(self, trial: Tensor, temperature: Tensor, noise: Noise) -> None:
         if self.moves.remeasure:

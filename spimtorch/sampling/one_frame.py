@@ -16,18 +16,27 @@ _TOLERATED_ERROR = 0.25  # of a field, in temperatures: the samples are then abo
 
 
 def sweep_fields(
-    fields: LocalFields, state: Tensor, free: Tensor, temperature: Tensor, noise: Noise, rule: str
+    fields: LocalFields,
+    state: Tensor,
+    free: Tensor,
+    temperature: Tensor,
+    noise: Noise,
+    rule: str,
+    chain_fields: Tensor | None = None,
 ) -> None:
     """Visit the `free` spins ([1, N] or [chains, N]) of `state` in order, in place.
 
     To save calls, up to N / 32 fields are captured together. The computer then corrects each for
     the spins of that block that have just flipped, so the result is that of spin by spin.
+    It also adds any `chain_fields` [chains, N].
     """
     sites = free.any(0).nonzero().flatten().tolist()
     length = max(1, min(len(sites) // _BLOCKS, _LARGEST_BLOCK))
     for start in range(0, len(sites), length):
         block = sites[start : start + length]
         (measured, among), spins = fields.read(block, state), state[:, block]
+        if chain_fields is not None:
+            measured = measured + chain_fields[:, block]
         threshold = noise.flip_thresholds(rule, *spins.shape) * (temperature[:, None] / 2)
         margin = (threshold - spins * measured).masked_fill_(~free[:, block], -torch.inf)
         state[:, block] = spins + block_changes(spins, margin, among)
@@ -36,8 +45,10 @@ def sweep_fields(
 class OneFrameBackend(Backend):
     """Heat-bath and Metropolis on a `LinearSPIM`. A one-hot group costs a field a member."""
 
-    def __init__(self, energy: LinearSPIM, chains: Chains, moves: Moves) -> None:
-        super().__init__(energy, chains, moves)
+    def __init__(
+        self, energy: LinearSPIM, chains: Chains, moves: Moves, chain_fields: Tensor | None = None
+    ) -> None:
+        super().__init__(energy, chains, moves, chain_fields)
         self.fields = energy.fields(None if chains.clamped is None else chains.clamped.all(0))
         self.state = chains.spins.to(self.fields.bias, copy=True)
         self.free = moves.free_spins(chains)
@@ -46,11 +57,16 @@ class OneFrameBackend(Backend):
     def advance(self, temperatures: Tensor, step: int, refresh: bool) -> None:
         for sweep, temperature in enumerate(temperatures):
             noise = Noise(self.chains.seed, self.chains.first_chain, step + sweep, self.state)
-            sweep_fields(self.fields, self.state, self.free, temperature, noise, self.moves.rule)
+            rule = self.moves.rule
+            sweep_fields(
+                self.fields, self.state, self.free, temperature, noise, rule, self.chain_fields
+            )
             for members in map(list, self.moves.one_hot):
                 if not self.fields.held[members].all():
                     outside, among = self.fields.read(members, self.state, apart=True)
                     scores = 2 * (outside - among.sum(1))
+                    if self.chain_fields is not None:
+                        scores += 2 * self.chain_fields[:, members]
                     scores += temperature[:, None] * noise.gumbel(*scores.shape)
                     write_one_hot(self.state, scores, self.chains, members)
         self.hottest = max(self.hottest, float(temperatures.max()))

@@ -52,8 +52,19 @@ class Product:
         """⟨σ⟩ [rows, size]."""
         means = fields.tanh()
         if self.groups:
-            means[:, self.grouped] = 2 * self._scores(fields).softmax(-1)[:, self.members >= 0] - 1
+            of_members = 2 * self._scores(fields).softmax(-1)[:, self.members >= 0] - 1
+            return means.index_copy(1, self.grouped.to(fields.device), of_members)
         return means
+
+    def states(self, numbers: Tensor) -> Tensor:
+        """The states [rows, size] with these numbers: a digit for each group, then a bit a spin."""
+        spins = -torch.ones(len(numbers), len(self.single))
+        for group in self.groups:
+            spins[torch.arange(len(numbers)), torch.tensor(group)[numbers % len(group)]] = 1
+            numbers = numbers // len(group)
+        bits = numbers[:, None] >> torch.arange(int(self.single.sum())) & 1
+        spins[:, self.single] = 2 * bits.to(spins.dtype) - 1
+        return spins
 
     def fields_for(self, means: Tensor, margin: float | Tensor) -> Tensor:
         """The fields that give these means, once they are kept `margin` away from ±1."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
+from spimtorch.checks import as_tensor, check_count, check_finite, check_seed, check_spins
 from spimtorch.kernels.backend import Backend, Energy
 from spimtorch.kernels.chains import Chains, Clamp, clamp_values, write_one_hot
 from spimtorch.kernels.moves import Moves, checked_groups
@@ -120,14 +120,21 @@ class Sampler:
         return state
 
     def step(
-        self, energy: Energy, chains: Chains, sweeps: int = 1, temperature: Temperature = 1.0
+        self,
+        energy: Energy,
+        chains: Chains,
+        sweeps: int = 1,
+        temperature: Temperature = 1.0,
+        *,
+        fields: Tensor | None = None,
     ) -> Chains:
         """The chains after more sweeps; `chains` itself stays as it is.
 
         This is the inner loop of training: it checks shapes, but reads no value on a GPU.
+        `fields` is as for `sample`.
         """
         with torch.no_grad(), full_precision(chains.spins.device):
-            backend = self._start(energy, chains)
+            backend = self._start(energy, chains, fields)
             for _ in _advance(backend, sweeps, temperature, None):
                 pass
             return replace(backend.chains, spins=backend.spins(), step=chains.step + sweeps)
@@ -139,6 +146,7 @@ class Sampler:
         sweeps: int,
         temperature: Temperature = 1.0,
         *,
+        fields: Tensor | None = None,
         record_every: int | None = None,
         progress: bool | None = None,
     ) -> Samples:
@@ -146,12 +154,14 @@ class Sampler:
         check_spins(chains.spins, _size_and_type(energy, None, chains)[0])
         if isinstance(h := uncompiled(energy), MulticomponentHamiltonian):
             h.check_finite()
+        if fields is not None:
+            check_finite("fields", as_tensor(fields))
         if record_every is not None:
             check_count("record_every", record_every)
         hidden = None if progress is None else not progress
         bar = tqdm(total=check_count("sweeps", sweeps, 0), unit="sweep", disable=hidden, delay=2)
         with torch.no_grad(), full_precision(chains.spins.device), bar:
-            backend = self._start(energy, chains)
+            backend = self._start(energy, chains, fields)
             records, recorded_energies = [], []
             for done in _advance(backend, sweeps, temperature, record_every):
                 bar.update(done - bar.n)
@@ -169,7 +179,7 @@ class Sampler:
         state = replace(backend.chains, spins=spins, step=chains.step + sweeps)
         return Samples(spins, energies, state, trajectory)
 
-    def _start(self, energy: Energy, chains: Chains) -> Backend:
+    def _start(self, energy: Energy, chains: Chains, fields: Tensor | None) -> Backend:
         size, like = _size_and_type(energy, None, chains)
         shape = chains.spins.shape
         if len(shape) != 2 or shape[1] != size or shape[0] == 0:
@@ -183,7 +193,7 @@ class Sampler:
         chains = replace(chains, spins=chains.spins.detach().to(like), clamped=clamped)
         energy = quadratic_form(energy) or energy
         backend = choose_backend(self.backend, energy, self.moves.rule, shape[0])
-        return backend(energy, chains, self.moves)
+        return backend(energy, chains, self.moves, _fields_for(chains, fields))
 
 
 def sample(
@@ -196,6 +206,7 @@ def sample(
     rule: str = "heat_bath",
     initial: Tensor | None = None,
     clamp: Clamp | None = None,
+    fields: Tensor | None = None,
     one_hot: Iterable[Iterable[int]] = (),
     flip_probability: float | None = None,
     remeasure: bool = False,
@@ -213,6 +224,8 @@ def sample(
             At 0, only moves that lower the energy are taken.
         initial: starting spins [N] or [chains, N]; uniform random by default.
         clamp: {index: ±1}, or a tensor [N] or [chains, N] of ±1, with 0 for a free spin.
+        fields: f [N] or [chains, N], a further bias: a chain's energy is H(σ) - f·σ. Give it
+            again when you continue the chains.
         record_every: keep the states after every so many sweeps, in `trajectory`.
         progress: show a bar after two seconds. By default, only on a terminal.
 
@@ -230,7 +243,13 @@ def sample(
     elif initial is not None or clamp is not None:
         raise ValueError("initial and clamp are for new chains, not for continued ones")
     return sampler.run(
-        energy, chains, sweeps, temperature, record_every=record_every, progress=progress
+        energy,
+        chains,
+        sweeps,
+        temperature,
+        fields=fields,
+        record_every=record_every,
+        progress=progress,
     )
 
 
@@ -247,6 +266,20 @@ def _advance(
         backend.advance(table[done:stop], backend.chains.step + done, done % REFRESH_INTERVAL == 0)
         done = stop
         yield done
+
+
+def _fields_for(chains: Chains, fields: Tensor | None) -> Tensor | None:
+    """[chains, N], on the spins' device and in at least float32."""
+    if fields is None:
+        return None
+    fields = as_tensor(fields)
+    count, size = chains.spins.shape
+    if fields.shape not in ((size,), (1, size), (count, size)):
+        raise ValueError(
+            f"fields must have shape [{size}] or [{count}, {size}], got {list(fields.shape)}"
+        )
+    dtype = torch.promote_types(chains.spins.dtype, torch.float32)
+    return fields.detach().to(chains.spins.device, dtype).expand(count, size)
 
 
 def _size_and_type(

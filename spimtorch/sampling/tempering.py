@@ -4,6 +4,7 @@
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,19 @@ from spimtorch.models.hamiltonian import quadratic_form
 from spimtorch.sampling.sampler import Sampler
 
 
-class _QuadraticPath:
+class _Path(ABC):
+    """The energies H_β along an annealing."""
+
+    @abstractmethod
+    def slopes(self, spins: Tensor) -> Tensor:
+        """∂H_β / ∂β [chains], in float64 on the CPU."""
+
+    @abstractmethod
+    def sweep(self, sampler: Sampler, chains: Chains, sweeps: int, beta: float) -> Chains:
+        """The chains after more sweeps on H_β."""
+
+
+class _QuadraticPath(_Path):
     """H_β as a Hamiltonian, which the compiled kernels can sweep."""
 
     def __init__(self, h: MulticomponentHamiltonian, base: Tensor) -> None:
@@ -33,14 +46,14 @@ class _QuadraticPath:
         squares = products[:, :-1].square() @ h.weights.cpu().double()
         return products[:, -1] - squares / 2 + float(h.offset)
 
-    def at(self, beta: float) -> Energy:
+    def sweep(self, sampler: Sampler, chains: Chains, sweeps: int, beta: float) -> Chains:
         assert self.mixed.bias is not None
         self.mixed.weights.copy_(beta * self.h.weights)
         self.mixed.bias.copy_(torch.lerp(self.base, self.bias, beta))
-        return self.mixed
+        return sampler.step(self.mixed, chains, sweeps)
 
 
-class _GeneralPath:
+class _GeneralPath(_Path):
     """H_β as a function that calls the energy."""
 
     def __init__(self, energy: Energy, base: Tensor) -> None:
@@ -50,8 +63,33 @@ class _GeneralPath:
     def slopes(self, spins: Tensor) -> Tensor:
         return self.energy(spins).cpu().double() + (spins @ self.base).cpu().double()
 
-    def at(self, beta: float) -> Energy:
-        return lambda spins: beta * self.energy(spins) - (1 - beta) * (spins @ self.base)
+    def sweep(self, sampler: Sampler, chains: Chains, sweeps: int, beta: float) -> Chains:
+        def mixed(spins: Tensor) -> Tensor:
+            return beta * self.energy(spins) - (1 - beta) * (spins @ self.base)
+
+        return sampler.step(mixed, chains, sweeps)
+
+
+class _PathWithFields(_Path):
+    """H_β as the energy itself at T / β, in fields of each chain's own. Any back end takes it."""
+
+    def __init__(self, energy: Energy, base: Tensor, fields: Tensor, temperature: float) -> None:
+        self.energy = energy
+        self.base = base
+        self.fields = fields
+        self.temperature = temperature
+        self.shift = base - fields / temperature
+
+    def slopes(self, spins: Tensor) -> Tensor:
+        energies = self.energy(spins).cpu().double() / self.temperature
+        return energies + (spins * self.shift).sum(1).cpu().double()
+
+    def sweep(self, sampler: Sampler, chains: Chains, sweeps: int, beta: float) -> Chains:
+        if not sweeps:
+            return chains
+        temperature = self.temperature / beta
+        fields = self.fields.add(self.base, alpha=(1 - beta) * temperature)
+        return sampler.step(self.energy, chains, sweeps, temperature, fields=fields)
 
 
 class Annealer:
@@ -63,6 +101,8 @@ class Annealer:
         h: a Hamiltonian, or any energy, which is then called once a proposal.
         base: b₀, [N].
         chains: samples at `beta`.
+        fields: f [chains, N]. H is then (H - f·σ) / `temperature`, b₀ may be [chains, N] too, and
+            there can be no sweep at β = 0.
     """
 
     def __init__(
@@ -72,17 +112,25 @@ class Annealer:
         sampler: Sampler,
         chains: Chains,
         beta: float = 0.0,
+        *,
+        fields: Tensor | None = None,
+        temperature: float = 1.0,
     ) -> None:
         self.h, self.base, self.sampler, self.chains, self.beta = h, base, sampler, chains, beta
-        quadratic = quadratic_form(h)
-        self.path = _GeneralPath(h, base) if quadratic is None else _QuadraticPath(quadratic, base)
+        self.path: _Path
+        if fields is not None:
+            self.path = _PathWithFields(h, base, fields, temperature)
+        elif (quadratic := quadratic_form(h)) is not None:
+            self.path = _QuadraticPath(quadratic, base)
+        else:
+            self.path = _GeneralPath(h, base)
         self.log_weights = torch.zeros(len(chains.spins), dtype=torch.float64)
 
     def move_to(self, beta: float, sweeps: int = 1) -> Tensor:
         """Reweigh the chains, then sweep them at `beta`. Returns ∂H_β / ∂β before the sweeps."""
         slopes = self.path.slopes(self.chains.spins)
         self.log_weights -= (beta - self.beta) * slopes
-        self.chains = self.sampler.step(self.path.at(beta), self.chains, sweeps)
+        self.chains = self.path.sweep(self.sampler, self.chains, sweeps, beta)
         self.beta = beta
         return slopes
 

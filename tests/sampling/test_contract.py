@@ -117,6 +117,20 @@ def test_each_chain_has_its_own_temperature_and_clamp(draw):
     assert p_value(h, spins[odd], 2.0, one_hot & (states[:, 3] > 0)) > SIGNIFICANCE
 
 
+def test_each_chain_has_its_own_fields(draw):
+    h, states = random_model(4, 2, dtype=torch.float32), all_states(4)
+    kinds = torch.tensor([[0.8, -0.5, 0.6, -0.3], [-0.6, 0.4, -0.2, 0.7]])
+    kind = torch.arange(CHAINS) % 3 % 2
+    samples = draw(h, fields=kinds[kind], one_hot=[[2, 3]], temperature=1.2)
+    spins, one_hot = samples.spins.cpu(), states[:, 2] != states[:, 3]
+    energies = dense_energies(h, states) - kinds.double() @ states.T
+    for own in range(2):
+        assert gibbs_p_value(spins[kind == own], energies[own], 1.2, one_hot) > SIGNIFICANCE
+        assert gibbs_p_value(spins[kind != own], energies[own], 1.2, one_hot) < SIGNIFICANCE
+    expected = dense_energies(h, spins) - (spins * kinds[kind]).sum(1)
+    torch.testing.assert_close(samples.energies.cpu(), expected.float())
+
+
 @pytest.mark.parametrize("chains", [1, 33])
 def test_a_schedule_to_zero_finds_the_ground_state(draw, chains):
     h = MulticomponentHamiltonian([0.1], [[1.0, -1, 1]], [1.0, -1, 1])
@@ -153,12 +167,15 @@ def test_a_cold_sweep_equals_the_spin_by_spin_rule_at_high_rank(draw, dtype):
     if draw.rule == "multi_flip":
         pytest.skip("its proposals are random")
     h = random_model(70, 130, dtype=dtype, scale=0.1)
-    start = spimtorch.sample(h, 3, 0).spins
+    chains = 2 if dtype == torch.float32 else 5  # the CPU has another loop for a few
+    start = spimtorch.sample(h, chains, 0).spins
+    fields = torch.randn(chains, 70, dtype=dtype, generator=torch.Generator().manual_seed(0))
     expected = start.clone()
     for i in range(70):
         flipped = expected.clone()
         flipped[:, i] *= -1
-        expected = torch.where(
-            (dense_energies(h, flipped) < dense_energies(h, expected))[:, None], flipped, expected
-        )
-    assert torch.equal(draw(h, 3, 1, temperature=0, initial=start).spins.cpu(), expected)
+        costs = dense_energies(h, flipped) - dense_energies(h, expected)
+        costs += 2 * expected[:, i] * fields[:, i]
+        expected = torch.where(costs[:, None] < 0, flipped, expected)
+    swept = draw(h, chains, 1, temperature=0, initial=start, fields=fields)
+    assert torch.equal(swept.spins.cpu(), expected)

@@ -25,12 +25,22 @@ _WORK_PER_SPIN = 25  # the random number and the decision, in units of one compo
 class NumbaBackend(Backend):
     """On the CPU. A model on another device, or in half precision, is copied there."""
 
-    def __init__(self, energy: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> None:
-        super().__init__(energy, chains, moves)
+    def __init__(
+        self,
+        energy: MulticomponentHamiltonian,
+        chains: Chains,
+        moves: Moves,
+        chain_fields: Tensor | None = None,
+    ) -> None:
+        super().__init__(energy, chains, moves, chain_fields)
         dtype = working_precision(energy.weights).dtype
         self.model = pack(energy, chains, moves)
         self.codes = to_tiles(chains.codes().cpu(), len(self.model.bias))
         tiles = len(self.codes)
+        if chain_fields is None:
+            self.field_tiles = aligned_zeros(tiles, 0, LANES, dtype=dtype)
+        else:
+            self.field_tiles = to_tiles(chain_fields.cpu(), len(self.model.bias), dtype)
         self.projections = aligned_zeros(tiles, energy.rank, LANES, dtype=dtype)
         self.scratch = aligned_zeros(tiles, low_rank.scratch_rows(energy.rank), LANES, dtype=dtype)
 
@@ -39,6 +49,7 @@ class NumbaBackend(Backend):
             low_rank.advance_tiles,
             self.model,
             self.codes,
+            self.field_tiles,
             self.projections,
             self.scratch,
             _on_host(temperatures),

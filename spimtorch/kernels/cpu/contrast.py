@@ -132,7 +132,9 @@ def _contrast(
         _copy(projections[:split].ravel(), moved.ravel())
     else:
         transpose_tiles(spins, moving, True)
-    advance_tiles(model, moving, moved, scratch, temperatures, *draws, not at_batch, 0, len(moved))
+    no_fields = np.empty((len(moved), 0, LANES), weights.dtype)
+    state = moving, no_fields, moved, scratch
+    advance_tiles(model, *state, temperatures, *draws, not at_batch, 0, len(moved))
     transpose_tiles(spins, moving, False)
 
     shares = np.zeros(len(codes) * LANES, weights.dtype)

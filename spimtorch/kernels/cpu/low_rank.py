@@ -7,6 +7,8 @@ the block, and a second product updates m. That is exactly a spin-by-spin sweep.
 
 A tile holds its spins as int8 codes of shape [N, LANES]: ±1 if free, ±2 if clamped. A few
 chains would leave most lanes idle, so they take turns, with the components across the lanes.
+
+A tile's `own_fields`, [N, LANES] or else empty, add to the bias of each of its chains.
 """
 
 from typing import Any, NamedTuple
@@ -148,10 +150,18 @@ def _project(model: PackedModel, codes: np.ndarray, m: np.ndarray, scratch: np.n
 
 
 @inline
-def _block_fields(model: PackedModel, block: int, m: np.ndarray, scratch: np.ndarray) -> None:
+def _bias(model: PackedModel, own_fields: np.ndarray, i: int) -> Any:
+    bias = full(model.bias[i], own_fields)
+    return bias + load(own_fields, i) if len(own_fields) else bias
+
+
+@inline
+def _block_fields(
+    model: PackedModel, own_fields: np.ndarray, block: int, m: np.ndarray, scratch: np.ndarray
+) -> None:
     rank = len(m)
     for b in range(BLOCK):
-        store(scratch, _FIELDS + b, full(model.bias[block * BLOCK + b], m))
+        store(scratch, _FIELDS + b, _bias(model, own_fields, block * BLOCK + b))
     fields = load_block(scratch, _FIELDS)
     for k in range(model.positive):
         fields = add_outer(fields, model.components, (block * rank + k) * BLOCK, load(m, k))
@@ -175,6 +185,7 @@ def _draw_thresholds(scratch: np.ndarray, stream: Any, heat_bath: bool) -> Any:
 def _single_flips(
     model: PackedModel,
     codes: np.ndarray,
+    own_fields: np.ndarray,
     m: np.ndarray,
     scratch: np.ndarray,
     stream: Any,
@@ -184,7 +195,7 @@ def _single_flips(
     for index in range(len(model.active_blocks)):
         block = model.active_blocks[index]
         stream = _draw_thresholds(scratch, stream, heat_bath)
-        _block_fields(model, block, m, scratch)
+        _block_fields(model, own_fields, block, m, scratch)
         for b in range(BLOCK):
             i = block * BLOCK + b
             field = load(scratch, _FIELDS + b)
@@ -206,6 +217,7 @@ def _single_flips(
 def _flips_of_one_chain(
     model: PackedModel,
     codes: np.ndarray,
+    own_fields: np.ndarray,
     m: np.ndarray,
     scratch: np.ndarray,
     stream: Any,
@@ -237,6 +249,8 @@ def _flips_of_one_chain(
             for v in range(vectors):
                 total = total + load(column, v) * (load(own, v) * load(signs, v))
             fields[b] = sum_lanes(total) + model.bias[block * BLOCK + b]
+            if len(own_fields):
+                fields[b] += own_fields[block * BLOCK + b, lane]
         for b in range(BLOCK):
             i, field = block * BLOCK + b, fields[b]
             for a in range(b):
@@ -259,6 +273,7 @@ def _flips_of_one_chain(
 def _multi_flip(
     model: PackedModel,
     codes: np.ndarray,
+    own_fields: np.ndarray,
     m: np.ndarray,
     scratch: np.ndarray,
     stream: Any,
@@ -277,7 +292,7 @@ def _multi_flip(
             code = convert(load(codes, i), m)
             change = where((bits < cutoff) & (code * code == model.single[i]), code * -2, 0)
             store(scratch, _CHANGES + b, change)
-            cost = cost - model.bias[i] * change
+            cost = cost - _bias(model, own_fields, i) * change
         _add_block(model.components, block, scratch, shift)
     for k in range(len(m)):
         gain = load(shift, k) * (load(m, k) + 0.5 * load(shift, k))
@@ -311,6 +326,7 @@ def _set_spin(model: PackedModel, codes: np.ndarray, m: np.ndarray, i: int, valu
 def _redraw_group(
     model: PackedModel,
     codes: np.ndarray,
+    own_fields: np.ndarray,
     m: np.ndarray,
     scratch: np.ndarray,
     stream: Any,
@@ -323,7 +339,7 @@ def _redraw_group(
     for position in range(len(members)):
         i = members[position]
         block, b = i // BLOCK, i % BLOCK
-        field = full(model.bias[i] + model.couplings[block, b, b], m)
+        field = _bias(model, own_fields, i) + model.couplings[block, b, b]
         for k in range(len(m)):
             x = model.components[block, k, b]
             field = field + (x if k < model.positive else -x) * load(m, k)
@@ -341,6 +357,7 @@ def _redraw_group(
 def advance_tiles(
     model: PackedModel,
     codes: np.ndarray,
+    field_tiles: np.ndarray,
     projections: np.ndarray,
     scratches: np.ndarray,
     temperatures: np.ndarray,
@@ -360,6 +377,7 @@ def advance_tiles(
     bits = np.zeros((LANES + 1, LANES), np.uint32)
     for tile in range(first_tile, last_tile):
         spins, m, scratch = codes[tile], projections[tile], scratches[tile]
+        own_fields = field_tiles[tile]
         if refresh:
             _project(model, spins, m, scratch)
         for sweep in range(sweeps):
@@ -368,15 +386,17 @@ def advance_tiles(
                 scratch[_TEMPERATURE, lane] = temperatures[sweep, chain]
             stream = start_stream(seed, first_chain + tile * LANES, step + sweep)
             if rule == MULTI_FLIP:
-                stream = _multi_flip(model, spins, m, scratch, stream, flip_probability)
+                stream = _multi_flip(model, spins, own_fields, m, scratch, stream, flip_probability)
             elif len(model.columns):
                 start, heat_bath = stream, rule == HEAT_BATH
                 for lane in range(chains):
                     stream = _flips_of_one_chain(
-                        model, spins, m, scratch, start, heat_bath, lane, work, bits
+                        model, spins, own_fields, m, scratch, start, heat_bath, lane, work, bits
                     )
             else:
-                stream = _single_flips(model, spins, m, scratch, stream, rule == HEAT_BATH)
+                stream = _single_flips(
+                    model, spins, own_fields, m, scratch, stream, rule == HEAT_BATH
+                )
             for group in range(len(model.group_starts) - 1):
                 members = model.members[model.group_starts[group] : model.group_starts[group + 1]]
-                stream = _redraw_group(model, spins, m, scratch, stream, members)
+                stream = _redraw_group(model, spins, own_fields, m, scratch, stream, members)

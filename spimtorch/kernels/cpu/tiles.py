@@ -25,10 +25,10 @@ def over_tiles(task: Callable[[int, int], object], tiles: int, work_per_tile: in
     run_in_threads(lambda t: task(t * tiles // threads, (t + 1) * tiles // threads), range(threads))
 
 
-def to_tiles(spins: Tensor, rows: int) -> np.ndarray:
-    """int8 tiles [tiles, rows, LANES] of spins [chains, N], zero where they are padded."""
-    codes = aligned_zeros(-(-len(spins) // LANES), rows, LANES, dtype=torch.int8)
-    transpose_tiles(spins.to(torch.int8).contiguous().numpy(), codes, True)
+def to_tiles(spins: Tensor, rows: int, dtype: torch.dtype = torch.int8) -> np.ndarray:
+    """Tiles [tiles, rows, LANES] of spins or fields [chains, N], zero where they are padded."""
+    codes = aligned_zeros(-(-len(spins) // LANES), rows, LANES, dtype=dtype)
+    transpose_tiles(spins.to(dtype).contiguous().numpy(), codes, True)
     return codes
 
 

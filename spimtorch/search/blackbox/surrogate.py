@@ -86,6 +86,7 @@ class Posterior:
             self.scale * weights, amplitudes, bias, offset, np.zeros((0, size)), none, none, none
         )
 
+    @torch.no_grad()
     def mean(self) -> MulticomponentHamiltonian:
         """The posterior mean by its eigenvectors, without those that are negligible."""
         mean, rank = self.draw(_AVERAGED_DRAWS), len(self.chain.amplitudes)

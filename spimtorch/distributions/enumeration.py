@@ -1,0 +1,208 @@
+"""Exact sums over all states, split into two halves so that a batch costs a matrix product.
+
+With σ = first_a + second_c, the weight of a state is exp(W_ac + f·first_a + f·second_c). Only W
+involves the couplings, and the whole batch shares it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from spimtorch.distributions.components import cast, in_double
+from spimtorch.distributions.estimators import in_chunks
+from spimtorch.distributions.method import Function, Method, Task, aligned, padded_like
+from spimtorch.sampling.equilibrium.rounds import LARGEST_ERROR
+from spimtorch.sampling.product import Product
+
+MOST_STATES = 2**20
+MOST_MEASURED_STATES = 2**12  # fewer readings than the shortest annealing takes
+_NUMBERS_AT_ONCE = 2**24
+_FORBIDDEN = -1e30  # a log weight; -∞ would make gradients NaN
+_SMALLEST_SUM = 1e-100  # its second derivatives still fit in float64
+_REPEATS = 8  # of a measured table, whose scatter is the error
+
+
+class _LogWeights(NamedTuple):
+    table: Tensor  # [..., A, C]
+    first: Tensor  # [*batch, A]
+    second: Tensor  # [*batch, C]
+
+    def of_first(self) -> Tensor:
+        """[*batch, A], summed over the second half."""
+        return self.first + _log_matmul(self.table, self.second)
+
+    def of_second(self) -> Tensor:
+        """[*batch, C], summed over the first half."""
+        return self.second + _log_matmul(self.table.mT, self.first)
+
+    def of_states(self, part: slice) -> Tensor:
+        """[*batch, states], for some of the first halves."""
+        rows = self.table[..., part, :] + self.first[..., part, None]
+        return (rows + self.second[..., None, :]).flatten(-2)
+
+
+class Enumeration(Method):
+    """Every call computes the table anew, or measures it."""
+
+    name = "enumeration"
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        fixed, variables = _variables(task)
+        halves: tuple[list[list[int]], list[list[int]]] = [], []
+        for variable in sorted(variables, key=len, reverse=True):
+            min(halves, key=lambda half: _count(task, half)).append(variable)
+        like = task.potential.like
+        self.first = fixed + _states(task, halves[0]).to(like)
+        self.second = _states(task, halves[1]).to(like)
+
+    def log_partition(self) -> Tensor:
+        return self._log_weights().of_first().logsumexp(-1)
+
+    def log_partition_error(self) -> Tensor:
+        potential = self.task.potential
+        rounding = torch.finfo(potential.like.dtype).eps * potential.size
+        return rounding * (1 + self.log_partition().abs()) + self._scatter(self.log_partition)
+
+    def converged(self) -> bool:
+        return bool((self._scatter(self.log_partition) <= LARGEST_ERROR).all())
+
+    def mean(self) -> Tensor:
+        weights = self._log_weights()
+        first = weights.of_first().softmax(-1) @ in_double(self.first)
+        return first + weights.of_second().softmax(-1) @ in_double(self.second)
+
+    def average(self, function: Function, shape: torch.Size) -> Tensor:
+        weights = self._log_weights()
+        log_partition = weights.of_first().logsumexp(-1, keepdim=True)
+
+        def partial_sum(part: slice) -> Tensor:
+            spins = (self.first[part, None] + self.second).flatten(0, 1)
+            values = function(aligned(spins, len(shape), 1))
+            shares = (weights.of_states(part) - log_partition).exp().movedim(-1, 0)
+            shares = padded_like(cast(aligned(shares, len(shape)), values), values)
+            # A state that cannot occur may have an infinite value.
+            return (shares * values.where(shares > 0, 0)).sum(0)
+
+        return torch.stack(in_chunks(partial_sum, self._parts(shape))).sum(0)
+
+    def average_error(self, function: Function) -> Tensor:
+        average = self.average(function, self.task.batch_shape)
+        scatter = self._scatter(lambda: self.average(function, self.task.batch_shape))
+        return torch.zeros_like(average) + cast(scatter, average)
+
+    def draw(self, count: int) -> Tensor:
+        """The first half from its marginal, and then the second given the first."""
+        weights = self._log_weights()
+        batch = self.task.batch_shape
+        table = weights.table.expand(*batch, -1, -1)
+        marginal = weights.of_first()
+        step = max(1, _NUMBERS_AT_ONCE // weights.second.numel())
+        states = []
+        for start in range(0, count, step):
+            first = self._choose(marginal, min(step, count - start))
+            rows = table.take_along_dim(first[..., None], -2)
+            second = self._choose(rows + weights.second[..., None, :], 1)[..., 0]
+            states.append(self._states_at(first, second))
+        return torch.cat(states, -2).movedim(-2, 0)
+
+    def mode(self) -> Tensor:
+        weights = self._log_weights()
+        parts = self._parts(self.task.batch_shape)
+        best = [weights.of_states(part).max(-1) for part in parts]
+        count = len(self.second)
+        numbers = [x.indices + part.start * count for x, part in zip(best, parts, strict=True)]
+        winner = torch.stack([x.values for x in best]).argmax(0, keepdim=True)
+        number = torch.stack(numbers).gather(0, winner)[0]
+        return self._states_at(number // count, number % count)
+
+    def _log_weights(self) -> _LogWeights:
+        potential = self.task.potential
+        temperature = in_double(potential.temperature)[..., None]
+        energies = in_double(potential.table(self.first, self.second))
+        if not (energies > -math.inf).all() or energies.isposinf().all():
+            raise ValueError("the energy is NaN or -∞ for some state, or +∞ for all of them")
+        forbidden = energies.isposinf()
+        table = -energies.masked_fill(forbidden, 0) / temperature[..., None]
+        fields = in_double(potential.fields) / temperature
+        halves = (self._half_weights(fields, half) for half in (self.first, self.second))
+        return _LogWeights(table.masked_fill(forbidden, _FORBIDDEN), *halves)
+
+    def _half_weights(self, fields: Tensor, half: Tensor) -> Tensor:
+        half = in_double(half)
+        weights = (fields @ half.T).expand(*self.task.batch_shape, -1)
+        if not self.task.support.is_clamped:
+            return weights
+        held = in_double(self.task.support.held)
+        obeys = held @ half.T == held.abs() @ half.abs().T
+        return weights.where(obeys, _FORBIDDEN)
+
+    def _parts(self, shape: torch.Size) -> list[slice]:
+        step = max(1, _NUMBERS_AT_ONCE // (self.second.numel() * shape.numel()))
+        return [slice(start, start + step) for start in range(0, len(self.first), step)]
+
+    def _states_at(self, first: Tensor, second: Tensor) -> Tensor:
+        device = self.first.device
+        return self.first[first.to(device)] + self.second[second.to(device)]
+
+    def _choose(self, log_weights: Tensor, count: int) -> Tensor:
+        return choose(log_weights, count, self.task)
+
+    def _scatter(self, quantity: Callable[[], Tensor]) -> Tensor:
+        if not self.task.potential.is_measured:
+            return torch.zeros(())
+        return torch.stack([quantity() for _ in range(_REPEATS)]).std(0)
+
+
+def state_count(task: Task) -> int:
+    """How many states the sum would cover."""
+    return _count(task, _variables(task)[1])
+
+
+def choose(log_weights: Tensor, count: int, task: Task) -> Tensor:
+    """Independent indices [..., count] into the last dimension of float64 log weights."""
+    totals = log_weights.softmax(-1).cumsum(-1).contiguous()
+    marks = torch.from_numpy(task.generator.random((*totals.shape[:-1], count)))
+    return torch.searchsorted(totals, marks.to(totals) * totals[..., -1:], right=True)
+
+
+def _variables(task: Task) -> tuple[Tensor, list[list[int]]]:
+    """The spins [N] that are the same in all states; and the others, alone or by groups."""
+    support = task.support
+    held = support.held.reshape(-1, task.potential.size)
+    fixed = held[0] * (held == held[0]).all(0)
+    varies = (fixed == 0).tolist()
+    singles = ([i] for i, alone in enumerate(support.product.single.tolist()) if alone)
+    variables = ([i for i in spins if varies[i]] for spins in (*singles, *support.groups))
+    return fixed, [spins for spins in variables if spins]
+
+
+def _count(task: Task, variables: list[list[int]]) -> int:
+    single = task.support.product.single.tolist()
+    return math.prod(2 if single[spins[0]] else len(spins) for spins in variables)
+
+
+def _states(task: Task, variables: list[list[int]]) -> Tensor:
+    """All states [count, N] of these variables, with 0 for every other spin."""
+    single = task.support.product.single.tolist()
+    places = [i for spins in variables for i in spins]
+    groups = [[places.index(i) for i in spins] for spins in variables if not single[spins[0]]]
+    states = torch.zeros(_count(task, variables), task.potential.size)
+    states[:, places] = Product(len(places), groups).states(torch.arange(len(states)))
+    return states
+
+
+def _log_matmul(table: Tensor, vectors: Tensor) -> Tensor:
+    """log Σ_c exp(table_ac + vectors_c), [*batch, A]."""
+    table_peaks = table.detach().amax(-1, keepdim=True)
+    peaks = vectors.detach().amax(-1, keepdim=True)
+    sums = torch.einsum("...ac,...c->...a", (table - table_peaks).exp(), (vectors - peaks).exp())
+    if sums.min() >= _SMALLEST_SUM:
+        return sums.log() + table_peaks[..., 0] + peaks
+    # Fields that oppose the couplings by hundreds of nats need the sum in logarithms.
+    parts = table.split(max(1, _NUMBERS_AT_ONCE // vectors.numel()), -2)
+    totals = in_chunks(lambda part: (part + vectors[..., None, :]).logsumexp(-1), parts)
+    return torch.cat(totals, -1)

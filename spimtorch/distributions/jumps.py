@@ -1,0 +1,46 @@
+"""Moves between modes for chains that each have their own fields.
+
+Single flips never cross between separated modes. Persistent chains then cannot learn the modes'
+weights, and may drive them to extremes.
+"""
+
+import torch
+from torch import Tensor
+
+from spimtorch.distributions.components import cast, dot
+from spimtorch.distributions.potentials import Potential
+from spimtorch.kernels.noise import Noise
+from spimtorch.sampling.product import Product
+
+_SHARED_ANCHORS = 4  # of the targets, and as many of the chains
+
+
+@torch.no_grad()
+def jump(
+    potential: Potential, product: Product, spins: Tensor, targets: Tensor, noise: Noise
+) -> Tensor:
+    """The chains [rows, N] after one Metropolis-Hastings step with an independent proposal.
+
+    It is a mixture of independent spins, each part in the local fields of an anchor: the row's own
+    target, a few other targets, and a few chains. Those chains stay put, which keeps it exact.
+    """
+    count, size = spins.shape
+    generator = noise.generator
+    order = torch.from_numpy(generator.permutation(count)).to(spins.device)
+    staying = order[: min(_SHARED_ANCHORS, count // 2)]
+    pulls = potential.model_fields(torch.cat([targets, spins[staying]]))
+    shared = torch.cat([pulls[order[-_SHARED_ANCHORS:]], pulls[count:]])
+    parts = torch.cat([pulls[None, :count], shared[:, None].expand(-1, count, -1)])
+    parts = (parts + potential.fields) / potential.temperature
+    normalisers = cast(product.log_normalisers(parts.view(-1, size)), spins).view(-1, count)
+    picked = torch.from_numpy(generator.integers(len(parts), size=count)).to(spins.device)
+    chosen = parts.take_along_dim(picked[None, :, None], 0)[0]
+    proposed = product.draw(chosen, int(generator.integers(2**63)))
+
+    def log_weights(states: Tensor) -> Tensor:
+        return -potential(states) - (dot(parts, states) - normalisers).logsumexp(0)
+
+    gains = log_weights(proposed) - log_weights(spins)
+    accepted = -gains < noise.flip_thresholds("metropolis", count)
+    accepted[staying] = False
+    return torch.where(accepted[:, None], proposed, spins)

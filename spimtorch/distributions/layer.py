@@ -1,0 +1,219 @@
+"""A Boltzmann distribution as a layer, with persistent chains for training loops."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spimtorch.checks import as_tensor, check_count, check_spins
+from spimtorch.distributions.boltzmann import Boltzmann, seed_or_random
+from spimtorch.distributions.components import cast, dot
+from spimtorch.distributions.estimators import contrast, first_order
+from spimtorch.distributions.jumps import jump
+from spimtorch.distributions.potentials import LowRank, Potential
+from spimtorch.distributions.sources import groups_of, potential_of_model
+from spimtorch.kernels.chains import Chains
+from spimtorch.kernels.noise import Noise
+from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.precision import without_autocast
+from spimtorch.sampling.product import Product
+from spimtorch.sampling.sampler import Sampler
+
+_START_SCALE = 0.3  # of ξ's length, so that a new layer's spins are nearly independent
+
+
+class BoltzmannLayer(nn.Module):
+    """Spins with learned couplings, in the fields of the network before them.
+
+    `layer(fields)` is their `Boltzmann` distribution. `layer.loss(spins, fields)` trains it at the
+    price of a few sweeps of persistent chains (Tieleman, 2008), which `state_dict` keeps.
+
+    Args:
+        model: N, for a new Hamiltonian of this `rank` with a bias; or anything that
+            `Boltzmann.of` takes, such as an optical layer.
+        chains: how many persist. Fields that differ from row to row need one for each row.
+        sweeps: of each chain, in one call of `loss`.
+        jumps: after them, offer each chain a state near some target or other chain, so that the
+            weights of separated modes are learned. A measured model never jumps.
+        temperature: a number, or an `nn.Parameter` to learn.
+        one_hot: disjoint groups of indices, each with exactly one spin at +1.
+        seed: of the new Hamiltonian and the chains. By default, drawn from torch's generator.
+    """
+
+    chains: Tensor
+    targets: Tensor
+
+    def __init__(
+        self,
+        model: int | nn.Module,
+        rank: int | None = None,
+        *,
+        chains: int = 256,
+        sweeps: int = 5,
+        jumps: bool = True,
+        temperature: float | Tensor = 1.0,
+        one_hot: Iterable[Iterable[int]] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.seed = seed_or_random(seed)
+        self.step = 0
+        if not isinstance(model, nn.Module):
+            model = _new_model(check_count("model", model), check_count("rank", rank), self.seed)
+        elif rank is not None:
+            raise ValueError("rank is for a new model, but a model was given")
+        self.model = model
+        self.sweeps = check_count("sweeps", sweeps)
+        self.jumps = jumps
+        self.temperature = temperature
+        potential = potential_of_model(model, None, temperature)
+        potential.check_values()
+        if potential.batch_shape:
+            raise ValueError("a layer's temperature must be a single number")
+        self.num_spins = potential.size
+        self.sampler = Sampler(one_hot=groups_of(model) if one_hot is None else one_hot)
+        self.sampler.moves.check_size(self.num_spins)
+        self.product = Product(self.num_spins, self.sampler.moves.one_hot)
+        # Zeros mark a chain that has not started. Each remembers the target that it last served.
+        shape = check_count("chains", chains), self.num_spins
+        for name in ("chains", "targets"):
+            self.register_buffer(name, potential.like.new_zeros(shape, dtype=torch.int8))
+
+    def forward(self, fields: Tensor | None = None, **options: Any) -> Boltzmann:
+        """The distribution in these fields [..., N]. The options are those of `Boltzmann`."""
+        groups = self.sampler.moves.one_hot
+        return Boltzmann.of(self.model, fields, self.temperature, one_hot=groups, **options)
+
+    @without_autocast
+    def loss(
+        self,
+        spins: Tensor,
+        fields: Tensor | None = None,
+        *,
+        rows: Tensor | None = None,
+        relaxed: bool = False,
+        validate: bool = True,
+    ) -> Tensor:
+        """⟨H⟩_spins - ⟨H⟩_chains, over T: a number whose gradient is that of the mean -log P.
+
+        Its value is not log P, and hovers near 0; `layer(fields).log_prob(spins)` is log P. The
+        chains are kept only in training mode.
+
+        Args:
+            spins: the targets, [batch, N] of ±1.
+            fields: [batch, N], [N] or None.
+            rows: the batch's indices [batch] in the data set, so that each example keeps a chain
+                of its own. Without them, a row's chain goes on while its target stays the same,
+                and else starts again from the target, as in contrastive divergence.
+            relaxed: `spins` are the means, between -1 and 1, of independent spins to average over.
+            validate: False skips the checks of values.
+        """
+        potential = potential_of_model(self.model, fields, self.temperature)
+        spins = cast(as_tensor(spins), potential.like)
+        self._check(potential, spins, relaxed, validate)
+        targets = torch.where(spins > 0, 1, -1).to(torch.int8)
+        if potential.batch_shape.numel() == 1 and rows is None:
+            places = torch.arange(len(self.chains), device=spins.device)
+            targets = targets[places % len(targets)]
+            goes_on = self.chains != 0
+        else:
+            places = self._places(rows, len(spins), validate)
+            goes_on = self.chains[places] != 0
+            if rows is None:
+                goes_on &= (self.targets[places] == targets).all(1, keepdim=True)
+        starts = torch.where(goes_on, self.chains[places], targets)
+        samples = self._advance(potential, starts.to(spins), targets.to(spins))
+        if self.training:
+            self.chains[places] = samples.to(torch.int8)
+            self.targets[places] = targets
+        if potential.batch_shape.numel() > 1:
+            spins, samples = spins[None], samples[None]
+        energy = self._averaged(potential) if relaxed else potential
+        return first_order(contrast(energy, spins, samples))
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.seed >> 32, self.seed % 2**32, self.step])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        high, low, self.step = state.tolist()
+        self.seed = high << 32 | low
+
+    def extra_repr(self) -> str:
+        return f"chains={len(self.chains)}, sweeps={self.sweeps}"
+
+    def _advance(self, potential: Potential, starts: Tensor, targets: Tensor) -> Tensor:
+        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+        first = torch.distributed.get_rank() * len(self.chains) if distributed else 0
+        chains = Chains(starts, self.seed, self.step, first_chain=first)
+        # The model itself where it can be swept, since a copy would wait for a GPU.
+        model = self.model if isinstance(potential, LowRank) else potential.sampled_model()
+        chains = self.sampler.step(
+            model, chains, self.sweeps, self.temperature, fields=potential.fields
+        )
+        if self.training:
+            self.step = chains.step
+        spins = chains.spins.to(potential.like)
+        if not self.jumps or potential.is_measured:
+            return spins
+        noise = Noise.for_jumps(self.seed, first, chains.step, spins)
+        return jump(potential, self.product, spins, targets, noise)
+
+    def _averaged(self, potential: Potential) -> Any:
+        """⟨u⟩ of independent spins, as a function of their means."""
+        if not isinstance(potential, LowRank):
+            raise ValueError(
+                "relaxed spins need a Hamiltonian that is neither changed nor measured"
+            )
+
+        def energy(means: Tensor) -> Tensor:
+            own = potential.components().mean_energies(means, self.product)
+            return (own - dot(means, potential.fields)) / potential.temperature
+
+        return energy
+
+    def _places(self, rows: Tensor | None, count: int, validate: bool) -> Tensor:
+        places = torch.arange(count) if rows is None else as_tensor(rows)
+        if places.shape != (count,) or places.dtype not in (torch.int32, torch.int64):
+            raise ValueError(
+                f"rows must be {count} indices, got {places.dtype} {list(places.shape)}"
+            )
+        if (validate or rows is None) and not 0 <= places.min() <= places.max() < len(self.chains):
+            raise ValueError(
+                f"rows {int(places.min())} to {int(places.max())} need a chain each, but the layer "
+                f"has {len(self.chains)}; raise its argument chains"
+            )
+        return places.to(self.chains.device)
+
+    def _check(self, potential: Potential, spins: Tensor, relaxed: bool, validate: bool) -> None:
+        if spins.ndim != 2 or spins.shape[1] != self.num_spins or not len(spins):
+            raise ValueError(
+                f"spins must have shape [batch, {self.num_spins}], got {list(spins.shape)}"
+            )
+        if potential.batch_shape not in ((), (1,), spins.shape[:1]):
+            raise ValueError(
+                f"fields must have shape [{self.num_spins}] or {list(spins.shape)}, "
+                f"got {list(potential.fields.shape)}"
+            )
+        if not validate:
+            return
+        potential.check_values()
+        if relaxed and not (spins.abs() <= 1 + 1e-5).all():
+            raise ValueError("relaxed spins must lie between -1 and 1")
+        if not relaxed and not Boltzmann.support.check(spins).all():
+            check_spins(spins, self.num_spins)
+        for group in self.product.groups:
+            if (((1 + spins[:, group]).sum(1) - 2).abs() > 1e-3).any():
+                raise ValueError(
+                    f"spins must have exactly one +1 in the group that starts at spin {group[0]}"
+                )
+
+
+def _new_model(size: int, rank: int, seed: int) -> MulticomponentHamiltonian:
+    """Weights of both signs, since training seldom carries one through zero."""
+    h = MulticomponentHamiltonian.random(
+        size, rank, bias=True, amplitude_std=_START_SCALE / size**0.5, seed=seed
+    )
+    with torch.no_grad():
+        h.weights.copy_(1 - 2 * (torch.arange(rank) % 2))
+    return h

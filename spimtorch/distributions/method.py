@@ -1,0 +1,102 @@
+"""What `Boltzmann` asks of each way to sum over states."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spimtorch.distributions.potentials import Potential
+from spimtorch.distributions.support import Support
+
+Function = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A batch of distributions, and the effort that may be spent on it.
+
+    Attributes:
+        samples: for each distribution of the batch.
+        time_limit: seconds for one estimate of the whole batch.
+        generator: the source of all seeds.
+    """
+
+    potential: Potential
+    support: Support
+    batch_shape: torch.Size
+    samples: int
+    time_limit: float
+    generator: np.random.Generator
+
+    def new_seed(self) -> int:
+        """A key for draws apart from all others."""
+        return int(self.generator.integers(2**63))
+
+
+class Method(ABC):
+    """Results are differentiable, and errors are not. Their dtype may be float64."""
+
+    name: str
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @abstractmethod
+    def log_partition(self) -> Tensor:
+        """log Z, [*batch]."""
+
+    @abstractmethod
+    def log_partition_error(self) -> Tensor:
+        """Its standard error, or a bound on it."""
+
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether the values and their errors can be trusted."""
+
+    @abstractmethod
+    def average(self, function: Function, shape: torch.Size) -> Tensor:
+        """⟨f⟩ [*shape, ...].
+
+        Args:
+            function: from spins that broadcast to [states, *shape, N], to [states, *shape, ...].
+            shape: the batch's, or one that it broadcasts to.
+        """
+
+    @abstractmethod
+    def average_error(self, function: Function) -> Tensor:
+        """The standard error of `average`."""
+
+    @abstractmethod
+    def draw(self, count: int) -> Tensor:
+        """New states [count, *batch, N]."""
+
+    @abstractmethod
+    def mode(self) -> Tensor:
+        """The likeliest state, [*batch, N]."""
+
+    def mean(self) -> Tensor:
+        """⟨σ⟩, [*batch, N]."""
+        return self.average(lambda spins: spins, self.task.batch_shape)
+
+    def average_potential(self, other: Potential) -> Tensor:
+        """⟨u⟩ of this potential or of another."""
+        shape = torch.broadcast_shapes(self.task.batch_shape, other.batch_shape)
+        return self.average(other, shape)
+
+    def entropy(self) -> Tensor:
+        """log Z + ⟨u⟩, [*batch]."""
+        return self.log_partition() + self.average_potential(self.task.potential)
+
+
+def aligned(values: Tensor, batch_dims: int, event_dims: int = 0) -> Tensor:
+    """[states, ...] with dimensions of size 1 after the first, to make so many of the batch."""
+    missing = 1 + batch_dims + event_dims - values.ndim
+    return values[(slice(None), *[None] * missing)]
+
+
+def padded_like(weights: Tensor, values: Tensor) -> Tensor:
+    """Weights [states, *batch] with a last dimension of size 1 for each further one of `values`."""
+    return weights[(..., *[None] * (values.ndim - weights.ndim))]
