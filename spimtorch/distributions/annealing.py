@@ -186,10 +186,12 @@ def _anneal(
     chosen = choose(log_weights, count, task).to(spins.device)
     spins = rows.swept(spins.take_along_dim(chosen[..., None], 1), _FINAL_SWEEPS, task.new_seed())
     log_base = support.log_normalisers(bases[:, None].cpu().double())[:, 0]
+    # The weights' scatter misses their rare, heavy tail. The scouts tell what one path of it adds.
+    tail = excess.clamp(0, _HOPELESS).expm1() / count
     found = Population(
         spins.to(torch.int8),
         log_base + log_ratio,
-        shares.std(1) * math.sqrt(count),
+        tail.hypot(shares.std(1) * math.sqrt(count)),
         1 / (1 / effective + 1 / count),
         (effective >= _LEAST_EFFECTIVE_SHARE * count) & (excess <= _MISSED),
     )

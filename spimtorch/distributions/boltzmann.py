@@ -14,6 +14,7 @@ from torch.distributions import Distribution, constraints
 from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
 from spimtorch.distributions import enumeration
 from spimtorch.distributions.components import cast
+from spimtorch.distributions.halves import state_count
 from spimtorch.distributions.method import Function, Method, Task
 from spimtorch.distributions.potentials import OfModule, Potential, broadcast_batches
 from spimtorch.distributions.quadrature import Quadrature
@@ -236,20 +237,17 @@ class Boltzmann(Distribution):
         generator = np.random.default_rng(seed_or_random(seed))
         self._task = Task(potential, support, batch, samples, time_limit or math.inf, generator)
         self._wanted = method
-        self._known: tuple[Method, list[Tensor]] | None = None
+        self._known: Method | None = None
         super().__init__(batch, torch.Size([potential.size]), validate_args)
         if self._validate_args:
             potential.check_values()
 
     def _current(self) -> Method:
         """The method, made anew if a tensor has changed since its samples or points were drawn."""
-        if self._known is not None and isinstance(self._known[0], enumeration.Enumeration):
-            return self._known[0]
-        tensors = [x.detach() for x in self._task.potential.tensors().values()]
-        if self._known is None or not all(map(torch.equal, tensors, self._known[1])):
-            with torch.inference_mode(False):
-                self._known = _choose_method(self._task, self._wanted), [x.clone() for x in tensors]
-        return self._known[0]
+        if self._known is None or not self._known.is_current():
+            with torch.inference_mode(False), torch.no_grad():
+                self._known = _choose_method(self._task, self._wanted)
+        return self._known
 
     def _checked(self, spins: Tensor) -> Tensor:
         size = self.event_shape[0]
@@ -287,7 +285,6 @@ def seed_or_random(seed: int | None) -> int:
 
 def _choose_method(task: Task, wanted: str) -> Method:
     potential = task.potential
-    potential.check_values()
     is_computed = isinstance(potential, OfModule) and not potential.is_measured
     if is_computed and not is_repeatable(potential.sampled_model(), task.support.groups):
         raise ValueError(
@@ -295,8 +292,10 @@ def _choose_method(task: Task, wanted: str) -> Method:
             "dropout, call its eval()"
         )
     most = enumeration.MOST_MEASURED_STATES if potential.is_measured else enumeration.MOST_STATES
-    if wanted in ("auto", "enumeration") and enumeration.state_count(task) <= most:
+    count = state_count(task.support.fixed, task.support.groups)
+    if wanted in ("auto", "enumeration") and count <= most:
         return enumeration.Enumeration(task)
+    potential.check_values()
     if wanted == "enumeration":
         raise ValueError(f"method='enumeration' takes at most {most:,} states")
     if wanted != "sampling" and (found := Quadrature.attempt(task)) is not None:

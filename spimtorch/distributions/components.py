@@ -29,7 +29,7 @@ class Components(NamedTuple):
 
     def projections(self, spins: Tensor) -> Tensor:
         """ξ_k·σ, [..., K]."""
-        return torch.einsum("...n,...kn->...k", spins, self.amplitudes)
+        return matvec(self.amplitudes, spins)
 
     def energies(self, spins: Tensor, projections: Tensor | None = None) -> Tensor:
         """H [...] of spins [..., N], from their projections if those are given."""
@@ -65,11 +65,20 @@ class Components(NamedTuple):
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Σ over the last dimension of the product, which is never formed in full."""
-    return torch.einsum("...n,...n->...", left, right)
+    return left @ right if right.ndim == 1 else torch.einsum("...n,...n->...", left, right)
+
+
+def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """[..., M] from [..., M, N] and [..., N]. Unlike matmul, einsum copies nothing to broadcast."""
+    if matrices.ndim == 2:
+        return vectors @ matrices.T
+    return torch.einsum("...mn,...n->...m", matrices, vectors)
 
 
 def cast(values: Tensor, like: Tensor) -> Tensor:
     """`values.to(like)`, also between a device without float64 and one with it."""
+    if values.device == like.device:
+        return values if values.dtype == like.dtype else values.to(like.dtype)
     if values.dtype == torch.float64:
         return values.to(like.dtype).to(like.device)
     return values.to(like.device).to(like.dtype)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from spimtorch.distributions.components import cast, in_double
+from spimtorch.distributions.components import cast, in_double, matvec
 from spimtorch.distributions.estimators import in_chunks
+from spimtorch.distributions.halves import state_halves
 from spimtorch.distributions.method import Function, Method, Task, aligned, padded_like
 from spimtorch.sampling.equilibrium.rounds import LARGEST_ERROR
-from spimtorch.sampling.product import Product
 
 MOST_STATES = 2**20
 MOST_MEASURED_STATES = 2**12  # fewer readings than the shortest annealing takes
@@ -51,13 +51,11 @@ class Enumeration(Method):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        fixed, variables = _variables(task)
-        halves: tuple[list[list[int]], list[list[int]]] = [], []
-        for variable in sorted(variables, key=len, reverse=True):
-            min(halves, key=lambda half: _count(task, half)).append(variable)
         like = task.potential.like
-        self.first = fixed + _states(task, halves[0]).to(like)
-        self.second = _states(task, halves[1]).to(like)
+        self.first, self.second = (
+            torch.tensor(half, dtype=like.dtype, device=like.device)
+            for half in state_halves(task.support.fixed, task.support.groups)
+        )
 
     def log_partition(self) -> Tensor:
         return self._log_weights().of_first().logsumexp(-1)
@@ -103,9 +101,9 @@ class Enumeration(Method):
         step = max(1, _NUMBERS_AT_ONCE // weights.second.numel())
         states = []
         for start in range(0, count, step):
-            first = self._choose(marginal, min(step, count - start))
+            first = choose(marginal, min(step, count - start), self.task)
             rows = table.take_along_dim(first[..., None], -2)
-            second = self._choose(rows + weights.second[..., None, :], 1)[..., 0]
+            second = choose(rows + weights.second[..., None, :], 1, self.task)[..., 0]
             states.append(self._states_at(first, second))
         return torch.cat(states, -2).movedim(-2, 0)
 
@@ -123,13 +121,16 @@ class Enumeration(Method):
         potential = self.task.potential
         temperature = in_double(potential.temperature)[..., None]
         energies = in_double(potential.table(self.first, self.second))
-        if not (energies > -math.inf).all() or energies.isposinf().all():
+        if energies.detach().sum().isfinite():
+            table = energies / -temperature[..., None]
+        elif (forbidden := energies.isposinf()).all() or not (energies > -math.inf).all():
             raise ValueError("the energy is NaN or -∞ for some state, or +∞ for all of them")
-        forbidden = energies.isposinf()
-        table = -energies.masked_fill(forbidden, 0) / temperature[..., None]
+        else:
+            table = energies.masked_fill(forbidden, 0) / -temperature[..., None]
+            table = table.masked_fill(forbidden, _FORBIDDEN)
         fields = in_double(potential.fields) / temperature
         halves = (self._half_weights(fields, half) for half in (self.first, self.second))
-        return _LogWeights(table.masked_fill(forbidden, _FORBIDDEN), *halves)
+        return _LogWeights(table, *halves)
 
     def _half_weights(self, fields: Tensor, half: Tensor) -> Tensor:
         half = in_double(half)
@@ -148,18 +149,10 @@ class Enumeration(Method):
         device = self.first.device
         return self.first[first.to(device)] + self.second[second.to(device)]
 
-    def _choose(self, log_weights: Tensor, count: int) -> Tensor:
-        return choose(log_weights, count, self.task)
-
     def _scatter(self, quantity: Callable[[], Tensor]) -> Tensor:
         if not self.task.potential.is_measured:
             return torch.zeros(())
         return torch.stack([quantity() for _ in range(_REPEATS)]).std(0)
-
-
-def state_count(task: Task) -> int:
-    """How many states the sum would cover."""
-    return _count(task, _variables(task)[1])
 
 
 def choose(log_weights: Tensor, count: int, task: Task) -> Tensor:
@@ -169,37 +162,11 @@ def choose(log_weights: Tensor, count: int, task: Task) -> Tensor:
     return torch.searchsorted(totals, marks.to(totals) * totals[..., -1:], right=True)
 
 
-def _variables(task: Task) -> tuple[Tensor, list[list[int]]]:
-    """The spins [N] that are the same in all states; and the others, alone or by groups."""
-    support = task.support
-    held = support.held.reshape(-1, task.potential.size)
-    fixed = held[0] * (held == held[0]).all(0)
-    varies = (fixed == 0).tolist()
-    singles = ([i] for i, alone in enumerate(support.product.single.tolist()) if alone)
-    variables = ([i for i in spins if varies[i]] for spins in (*singles, *support.groups))
-    return fixed, [spins for spins in variables if spins]
-
-
-def _count(task: Task, variables: list[list[int]]) -> int:
-    single = task.support.product.single.tolist()
-    return math.prod(2 if single[spins[0]] else len(spins) for spins in variables)
-
-
-def _states(task: Task, variables: list[list[int]]) -> Tensor:
-    """All states [count, N] of these variables, with 0 for every other spin."""
-    single = task.support.product.single.tolist()
-    places = [i for spins in variables for i in spins]
-    groups = [[places.index(i) for i in spins] for spins in variables if not single[spins[0]]]
-    states = torch.zeros(_count(task, variables), task.potential.size)
-    states[:, places] = Product(len(places), groups).states(torch.arange(len(states)))
-    return states
-
-
 def _log_matmul(table: Tensor, vectors: Tensor) -> Tensor:
     """log Σ_c exp(table_ac + vectors_c), [*batch, A]."""
     table_peaks = table.detach().amax(-1, keepdim=True)
     peaks = vectors.detach().amax(-1, keepdim=True)
-    sums = torch.einsum("...ac,...c->...a", (table - table_peaks).exp(), (vectors - peaks).exp())
+    sums = matvec((table - table_peaks).exp(), (vectors - peaks).exp())
     if sums.min() >= _SMALLEST_SUM:
         return sums.log() + table_peaks[..., 0] + peaks
     # Fields that oppose the couplings by hundreds of nats need the sum in logarithms.

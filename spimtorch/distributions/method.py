@@ -77,6 +77,10 @@ class Method(ABC):
     def mode(self) -> Tensor:
         """The likeliest state, [*batch, N]."""
 
+    def is_current(self) -> bool:
+        """Whether what it keeps still belongs to the potential's tensors."""
+        return True
+
     def mean(self) -> Tensor:
         """⟨σ⟩, [*batch, N]."""
         return self.average(lambda spins: spins, self.task.batch_shape)

@@ -1,10 +1,12 @@
 """A batch of energies that stay in their graph: from tensors, from a module, or from a bench."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -110,7 +112,7 @@ class Potential(ABC):
     def check_values(self) -> None:
         """Raise ValueError for a tensor that is not finite, or a temperature of 0 or less."""
         check_finite("the bias or fields", self._fields)
-        if not ((self._temperature > 0) & self._temperature.isfinite()).all():
+        if not all(0 < x < math.inf for x in self._temperature.flatten().tolist()):
             raise ValueError("temperature must be positive and finite")
 
     def _tensor(self, value: Any) -> Tensor:
@@ -160,8 +162,9 @@ class LowRank(Potential):
 
     def check_values(self) -> None:
         super().check_values()
-        for name, values in self.model_tensors().items():
-            check_finite(name, values)
+        check_finite("weights", self._read().weights)
+        check_finite("amplitudes", self._read().amplitudes)
+        check_finite("the model's bias", self._read().bias)
 
 
 class OfModule(Potential):
@@ -267,9 +270,9 @@ def at_index(values: Tensor, index: tuple[int, ...], event_dims: int = 0) -> Ten
 
 
 def broadcast_batches(**shapes: torch.Size) -> torch.Size:
-    """`torch.broadcast_shapes`, with an error that names the arguments."""
+    """The shape that they broadcast to, or an error that names the arguments."""
     try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
         listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch dimensions do not broadcast: {listed}") from None

@@ -54,8 +54,7 @@ class Quadrature(Sampled):
         potential = task.potential
         if not isinstance(potential, LowRank) or not (potential.components().weights > 0).all():
             return None
-        with torch.inference_mode(False), torch.no_grad():
-            points = _find_points(task, potential)
+        points = _find_points(task, potential)
         return None if points is None else cls(task, potential, points)
 
     def log_partition(self) -> Tensor:

@@ -34,6 +34,10 @@ class Sampled(Method):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._drew_badly = False
+        self._tensors = [x.detach().clone() for x in task.potential.tensors().values()]
+
+    def is_current(self) -> bool:
+        return all(map(torch.equal, self._tensors, self.task.potential.tensors().values()))
 
     def log_partition(self) -> Tensor:
         energies = self.task.potential(self._samples())

@@ -1,6 +1,7 @@
 """The states that a distribution allows: those that obey its clamps and one-hot groups."""
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,7 +19,6 @@ class Support:
 
     Attributes:
         held: [..., N] of ±1 for a spin that the clamps decide, and 0 for a free one.
-        product: independent spins and groups.
         sampler: heat-bath sweeps that keep to the groups.
     """
 
@@ -28,11 +28,24 @@ class Support:
         self.sampler = Sampler(one_hot=one_hot)
         self.sampler.moves.check_size(size)
         self.groups = self.sampler.moves.one_hot
-        self.product = Product(size, self.groups)
         self.is_clamped = clamp is not None
         self.held = like.new_zeros(size)
         if clamp is not None:
             self.held = self._with_losers(_clamp_tensor(clamp, size)).to(like)
+
+    @cached_property
+    def product(self) -> Product:
+        """Independent spins and groups."""
+        return Product(self.held.shape[-1], self.groups)
+
+    @cached_property
+    def fixed(self) -> tuple[int, ...]:
+        """±1 for a spin that the whole batch holds at that value, and else 0."""
+        size = self.held.shape[-1]
+        if not self.is_clamped:
+            return (0,) * size
+        held = self.held.reshape(-1, size)
+        return tuple((held[0] * (held == held[0]).all(0)).int().tolist())
 
     def allows(self, spins: Tensor) -> Tensor:
         """Whether each state [..., N] can occur, shape [...]."""

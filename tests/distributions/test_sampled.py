@@ -91,7 +91,8 @@ def test_the_errors_of_a_batch_are_those_of_its_scatter():
     exact = Boltzmann(weights, amplitudes, bias, temperature).log_partition
     d = Boltzmann(weights, amplitudes, bias.expand(200, -1), temperature, method="sampling", seed=0)
     scores = (d.log_partition - exact) / d.log_partition_error
-    assert abs(scores.mean()) < 4 / 200**0.5 and abs(scores.std() - 1) < 4 / 400**0.5
+    assert 0.5 < scores.square().mean().sqrt() < 1 + 4 / 400**0.5  # they err on the safe side
+    assert abs(scores.mean()) < 4 / 200**0.5
 
 
 def test_each_row_of_a_batch_weighs_its_own_modes():
