@@ -105,7 +105,7 @@ def tuned(fit: Callable[[Rows, float], Any], settings: Any, rows: Rows) -> Any:
 
 
 class Chain:
-    """scikit-learn's classifier chain, whose log P is the sum of its links' given the true labels."""
+    """scikit-learn's classifier chain. Its log P is that of its links, given the true labels."""
 
     def __init__(self, rows: Rows, penalty: float) -> None:
         link = LogisticRegression(C=penalty, max_iter=1000)
@@ -180,10 +180,9 @@ def yeast(experiment: Experiment) -> None:
     ranks = (2,) if experiment.quick else (1, 2, 4, 6, 8, 10, 14)
     models, chain, test = fit_labels(experiment, "yeast", ranks)
     rows = label_rows(models, chain, test)
-    for rank in {2, 8, 14} & set(ranks):
+    for rank in sorted({2, 8, 14} & set(ranks)):
         d = models[rank].layer(models[rank].fields(test.x))
         rows.append([f"K = {rank}", with_error(d.log_prob(test.y)), wholly_right(d.mode, test)])
-    rows[2:] = sorted(rows[2:], key=lambda row: int(row[0][4:]))
     experiment.publish("layer-yeast", table(["Model", "Test log P", "Rows wholly right"], rows))
     canvas, axes = figure(5, 3.2)
     scores = [float(model.log_prob(*test).mean()) for model in models.values()]

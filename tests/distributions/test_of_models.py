@@ -59,7 +59,7 @@ def models(name):
         layout = Layout((5,), hidden=3, groups=((0, 1),), open_groups=((2, 3),))
         h, states = (
             LayeredMachine(layered(layout), layout),
-            allowed_states(6, None, layout.one_hot[:1] + [[2, 3, 5]]),
+            allowed_states(6, None, [[0, 1], [2, 3, 5]]),
         )
         return h, states, h(states[:, :5])
     return h, states, h(states)
