@@ -38,6 +38,7 @@ nav:
       - sampling.md
       - equilibrium.md
   - Learning:
+      - layer.md
       - training.md
       - data.md
       - density.md
@@ -61,6 +62,7 @@ nav:
       - api.md
       - reference/models.md
       - reference/sampling.md
+      - reference/distributions.md
       - reference/optics.md
       - reference/problems.md
       - reference/search.md

@@ -10,7 +10,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).resolve().parent.parent
 # Each package documents the names that are at home in it; the others are aliases.
-PACKAGES = "search formats training models sampling optics problems data learning"
+PACKAGES = "search formats training models sampling distributions optics problems data learning"
 UNLISTED = {"search": ["dimod_sampler.SpimSampler"], "learning": ["SpimDensity", "SpimClassifier"]}
 
 
