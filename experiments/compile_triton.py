@@ -29,12 +29,13 @@ TARGETS = {
 RANKS = (2, 100, 794)
 # name: (kernel, its shape, bits of its floats, constants)
 VARIANTS = {
-    "heat-bath float32": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath"}),
-    "multi-flip float32": (sweep_kernel, sweep_shape, 32, {"RULE": "multi_flip"}),
-    "Metropolis float64": (sweep_kernel, sweep_shape, 64, {"RULE": "metropolis"}),
+    "heat-bath float32": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath", "FIELDS": False}),
+    "multi-flip float32": (sweep_kernel, sweep_shape, 32, {"RULE": "multi_flip", "FIELDS": False}),
+    "Metropolis float64": (sweep_kernel, sweep_shape, 64, {"RULE": "metropolis", "FIELDS": False}),
     "constrained float64": (search_kernel, tile_shape, 64, SEARCH_CONSTANTS),
+    "heat-bath with fields": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath", "FIELDS": True}),
 }
-SCALARS = "size blocks bias_blocks free count entries groups sweeps cutoff first_chain refresh"
+SCALARS = "size blocks free count entries groups sweeps cutoff first_chain refresh"
 TYPES = {
     **dict.fromkeys(SCALARS.split(), "i32"),
     **dict.fromkeys(("seed", "step"), "i64"),

@@ -39,7 +39,11 @@ from spimtorch.sampling.tempering import Annealer
 
 LABELS = {"yeast": 14, "bibtex": 159}
 DECAYS = {"yeast": (0.1, 0.3, 1.0), "bibtex": (0.0003, 0.001, 0.003, 0.01)}
-CHAIN_PENALTIES = {"yeast": (0.003, 0.01, 0.03), "bibtex": (0.1, 0.3, 1.0)}  # scikit-learn's C
+# The features' scale and scikit-learn's C. Small features leave the labels' own weights freer.
+CHAIN_SETTINGS = {
+    "yeast": list(itertools.product((0.01, 0.03, 0.1), (1, 10, 100))),
+    "bibtex": list(itertools.product((0.1, 0.3), (1, 3, 10))),
+}
 
 
 class Rows(NamedTuple):
@@ -94,7 +98,7 @@ def load_labels(experiment: Experiment, name: str) -> tuple[Rows, Rows]:
     return Rows((train.x - mean) / spread, train.y), Rows((test.x - mean) / spread, test.y)
 
 
-def tuned(fit: Callable[[Rows, float], Any], settings: Any, rows: Rows) -> Any:
+def tuned(fit: Callable[[Rows, Any], Any], settings: Any, rows: Rows) -> Any:
     """The model of all rows, at the setting that is likeliest on a fifth of them held out."""
     order = torch.randperm(len(rows.x), generator=torch.Generator().manual_seed(0))
     held, kept = map(rows.part, order.tensor_split([len(order) // 5]))
@@ -107,12 +111,14 @@ def tuned(fit: Callable[[Rows, float], Any], settings: Any, rows: Rows) -> Any:
 class Chain:
     """scikit-learn's classifier chain. Its log P is that of its links, given the true labels."""
 
-    def __init__(self, rows: Rows, penalty: float) -> None:
-        link = LogisticRegression(C=penalty, max_iter=1000)
-        self.chain = ClassifierChain(link).fit(sparse.csr_matrix(rows.x), (rows.y > 0).numpy())
+    def __init__(self, rows: Rows, setting: tuple[float, float]) -> None:
+        self.scale, strength = setting
+        link = LogisticRegression(C=strength, max_iter=1000)
+        features = sparse.csr_matrix(self.scale * rows.x)
+        self.chain = ClassifierChain(link).fit(features, (rows.y > 0).numpy())
 
     def log_prob(self, x: Tensor, y: Tensor) -> Tensor:
-        inputs = torch.cat([x, y > 0], 1).double()
+        inputs = torch.cat([self.scale * x, y > 0], 1).double()
         logits = [
             inputs[:, : link.n_features_in_] @ torch.tensor(link.coef_[0]).double()
             + link.intercept_[0]
@@ -121,7 +127,7 @@ class Chain:
         return torch.nn.functional.logsigmoid(y * torch.stack(logits, 1)).sum(1)
 
     def predict(self, x: Tensor) -> Tensor:
-        return 2 * torch.tensor(self.chain.predict(sparse.csr_matrix(x))) - 1
+        return 2 * torch.tensor(self.chain.predict(sparse.csr_matrix(self.scale * x))) - 1
 
 
 def reverse_log_prob(model: Any, rows: Rows, chains: int, steps: int) -> Tensor:
@@ -160,7 +166,7 @@ def fit_labels(experiment: Experiment, name: str, ranks: Any) -> tuple[dict[int,
         rank: tuned(lambda rows, decay, k=rank: fit(*rows, k, decay), DECAYS[name][tried], train)
         for rank in (0, *ranks)
     }
-    return models, tuned(Chain, CHAIN_PENALTIES[name][tried], train), test
+    return models, tuned(Chain, CHAIN_SETTINGS[name][tried], train), test
 
 
 def label_rows(models: dict[int, Any], chain: Chain, test: Rows) -> list[list[str]]:

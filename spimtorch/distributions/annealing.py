@@ -59,8 +59,8 @@ class Population:
     def empty(cls, rows: int, count: int, size: int, device: torch.device) -> "Population":
         """Room for the results, none of which has converged."""
         spins = torch.zeros(rows, count, size, dtype=torch.int8, device=device)
-        numbers = torch.zeros(3, rows, dtype=torch.float64).unbind()
-        return cls(spins, *numbers, torch.zeros(rows, dtype=torch.bool))
+        log_partition, error, effective = (torch.zeros(rows, dtype=torch.float64) for _ in range(3))
+        return cls(spins, log_partition, error, effective, torch.zeros(rows, dtype=torch.bool))
 
     def put(self, rows: Tensor, other: "Population") -> None:
         """Overwrite these rows."""

@@ -9,6 +9,10 @@ from torch.utils.checkpoint import checkpoint
 
 Part = TypeVar("Part")
 Value = TypeVar("Value")
+_ONLY_FIRST = (
+    "this value was estimated from samples, so only its first derivative is right. Second "
+    "derivatives need a Boltzmann whose method is enumeration or quadrature"
+)
 
 
 def contrast(energy: Callable[[Tensor], Tensor], data: Tensor, samples: Tensor) -> Tensor:
@@ -88,9 +92,8 @@ class _Final(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *_: Tensor) -> Tensor:
-        raise RuntimeError(
-            "this value was estimated from samples, so only its first derivative is right. Second "
-            "derivatives need a Boltzmann whose method is enumeration or quadrature"
-        )
+        raise RuntimeError(_ONLY_FIRST)
 
-    jvp = backward
+    @staticmethod
+    def jvp(context: Any, *_: Tensor) -> Tensor:
+        raise RuntimeError(_ONLY_FIRST)

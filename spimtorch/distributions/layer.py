@@ -113,7 +113,8 @@ class BoltzmannLayer(nn.Module):
         spins = cast(as_tensor(spins), potential.like)
         self._check(potential, spins, relaxed, validate)
         targets = torch.where(spins > 0, 1, -1).to(torch.int8)
-        if potential.batch_shape.numel() == 1 and rows is None:
+        each_row = rows is not None or potential.batch_shape == spins.shape[:1]
+        if not each_row:
             places = torch.arange(len(self.chains), device=spins.device)
             targets = targets[places % len(targets)]
             goes_on = self.chains != 0
@@ -127,7 +128,7 @@ class BoltzmannLayer(nn.Module):
         if self.training:
             self.chains[places] = samples.to(torch.int8)
             self.targets[places] = targets
-        if potential.batch_shape.numel() > 1:
+        if each_row:
             spins, samples = spins[None], samples[None]
         energy = self._averaged(potential) if relaxed else potential
         return first_order(contrast(energy, spins, samples))

@@ -196,10 +196,11 @@ def _equilibrate(row: Rows, count: int, seed: int, seconds: float) -> Population
             one_hot=row.groups,
             time_limit=seconds,
         )
-    numbers = found.log_partition, found.log_partition_error, found.effective_count
     return Population(
         found.spins[None].to(torch.int8),
-        *(torch.tensor([number], dtype=torch.float64) for number in numbers),
+        torch.tensor([found.log_partition], dtype=torch.float64),
+        torch.tensor([found.log_partition_error], dtype=torch.float64),
+        torch.tensor([found.effective_count], dtype=torch.float64),
         torch.tensor([found.converged]),
     )
 

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -127,7 +128,7 @@ def calibrate_on(
 
 
 def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
-    parts = {
+    parts: dict[str, Any] = {
         name: copy.deepcopy(part).cpu().requires_grad_(False)
         for name, part in design.named_children()
     }
@@ -142,4 +143,4 @@ def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
     }
     for (device, name), start in starts.items():
         parts[device].learn(name, start.cpu())
-    return type(design)(design.grid.size, **parts)  # type: ignore[arg-type]
+    return type(design)(design.grid.size, **parts)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from spimtorch.checks import as_tensor, check_count
 
-Value = float | Sequence[float] | Tensor
+Value = float | Sequence[float | Tensor] | Tensor
 
 
 class Device(nn.Module):

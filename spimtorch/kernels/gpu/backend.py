@@ -30,13 +30,10 @@ class TritonBackend(Backend):
         self.model = _pack(energy, moves, self.shape["RANK"])
         padding = 0, -size % BLOCK, 0, -count % self.shape["CHAINS"]
         self.codes = functional.pad(chains.codes(), padding, value=2)
-        bias = like.new_zeros(size) if energy.bias is None else energy.bias.detach().to(like)
-        if chain_fields is None:
-            self.biases = functional.pad(bias, padding[:2]).contiguous(), 0
-        else:
-            own = functional.pad(bias + chain_fields, padding).contiguous()
-            self.biases = own, own.shape[1] // BLOCK
         self.projections = like.new_zeros(len(self.codes), 2, self.shape["RANK"])
+        self.padded_fields = self.projections  # any address will do where none is read
+        if chain_fields is not None:
+            self.padded_fields = functional.pad(chain_fields, padding).contiguous()
 
     def advance(self, temperatures: Tensor, step: int, refresh: bool) -> None:
         count, size = self.codes.shape
@@ -46,7 +43,6 @@ class TritonBackend(Backend):
             count,
             self.shape,
             *self.model,
-            *self.biases,
             self.codes,
             self.projections,
             functional.pad(temperatures, (0, count - temperatures.shape[1])).T.contiguous(),
@@ -58,6 +54,8 @@ class TritonBackend(Backend):
             self.chains.first_chain,
             step,
             int(refresh),
+            self.padded_fields,
+            FIELDS=self.chain_fields is not None,
             RULE=self.moves.rule,
         )
 
@@ -80,6 +78,7 @@ def _pack(h: MulticomponentHamiltonian, moves: Moves, rank: int) -> tuple[Tensor
     # One more member, because an empty tensor has no address to pass.
     host = single, np.append(members, 0).astype(np.int32), starts.astype(np.int32)
     alone, *groups = (torch.from_numpy(x).to(weights.device, non_blocking=True) for x in host)
-    alone = functional.pad(alone.to(weights), (0, spare)).view(-1, BLOCK)
-    terms = torch.stack([couplings.diagonal(dim1=1, dim2=2), alone], dim=1)
+    bias = torch.zeros_like(alone) if h.bias is None else h.bias.detach()
+    bias, alone = (functional.pad(x.to(weights), (0, spare)).view(-1, BLOCK) for x in (bias, alone))
+    terms = torch.stack([bias, couplings.diagonal(dim1=1, dim2=2), alone], dim=1)
     return tiles, weights, couplings.triu(1).contiguous(), terms, *groups

@@ -67,7 +67,6 @@ def _set_spin(
 
 @triton.jit(
     do_not_specialize=[
-        "bias_blocks",
         "blocks",
         "groups",
         "sweeps",
@@ -82,11 +81,9 @@ def sweep_kernel(
     amplitudes: tl.tensor,  # [blocks, RANK, BLOCK]
     weights: tl.tensor,  # [RANK]
     couplings: tl.tensor,  # [blocks, BLOCK, BLOCK]: J inside each block, above its diagonal
-    site_terms: tl.tensor,  # [blocks, 2, BLOCK]: J_ii, and 1 if the spin flips alone, else 0
+    site_terms: tl.tensor,  # [blocks, 3, BLOCK]: bias, J_ii, and 1 if the spin flips alone, else 0
     members: tl.tensor,
     group_starts: tl.tensor,
-    biases: tl.tensor,  # [1 or chains, blocks · BLOCK]
-    bias_blocks: tl.tensor,  # from one chain's bias to the next: `blocks`, or 0 if they share one
     codes: tl.tensor,  # [chains, blocks · BLOCK]
     projections: tl.tensor,  # [chains, 2, RANK]: m, and a multi-flip proposal's change of it
     temperatures: tl.tensor,  # [chains, sweeps]
@@ -98,6 +95,8 @@ def sweep_kernel(
     first_chain: tl.tensor,
     step: tl.tensor,
     refresh: tl.tensor,
+    chain_fields: tl.tensor,  # [chains, blocks · BLOCK], added to the bias; read only with FIELDS
+    FIELDS: tl.constexpr,
     RULE: tl.constexpr,
     CHAINS: tl.constexpr,
     RANK: tl.constexpr,
@@ -107,7 +106,7 @@ def sweep_kernel(
     chains = tl.program_id(0) * CHAINS + tl.arange(0, CHAINS)
     b, k = tl.arange(0, BLOCK)[None, :], tl.arange(0, WIDTH)
     rows = codes + chains.to(tl.int64) * blocks * BLOCK
-    bias_rows = biases + chains.to(tl.int64) * bias_blocks * BLOCK
+    own_fields = chain_fields + chains.to(tl.int64) * blocks * BLOCK
     places = projections + chains[:, None].to(tl.int64) * 2 * RANK + k[None, :]
     tile, lambdas = amplitudes + k[:, None] * BLOCK + b, weights + k[None, :]
     streams = first_chain + chains
@@ -129,9 +128,11 @@ def sweep_kernel(
                 site = tl.cast(block, tl.int64) * BLOCK
                 code = tl.load(rows[:, None] + site + b).to(m.dtype)
                 bits, _1, _2, _3 = random_words(seed, tiled_streams, site + b, step + sweep)
-                single = tl.load(site_terms + 2 * site + BLOCK + b)
+                single = tl.load(site_terms + 3 * site + 2 * BLOCK + b)
                 changes = _proposed_changes(code, single, bits, cutoff)
-                linear += changes * tl.load(bias_rows[:, None] + site + b)
+                linear += changes * tl.load(site_terms + 3 * site + b)
+                if FIELDS:
+                    linear += changes * tl.load(own_fields[:, None] + site + b)
                 shift = add_block(shift, places + RANK, tile + site * RANK, changes, RANK)
             gain = tl.sum(linear, 1)
             for start in range(0, RANK, WIDTH):
@@ -148,22 +149,26 @@ def sweep_kernel(
                 site = tl.cast(block, tl.int64) * BLOCK
                 code = tl.load(rows[:, None] + site + b).to(m.dtype)
                 bits, _1, _2, _3 = random_words(seed, tiled_streams, site + b, step + sweep)
-                single = tl.load(site_terms + 2 * site + BLOCK + b)
+                single = tl.load(site_terms + 3 * site + 2 * BLOCK + b)
                 code += tl.where(accepted, _proposed_changes(code, single, bits, cutoff), 0.0)
                 tl.debug_barrier()
                 tl.store(rows[:, None] + site + b, code.to(tl.int8))
         else:
             for block in range(blocks):
                 site = tl.cast(block, tl.int64) * BLOCK
-                terms = site_terms + 2 * site + b
+                terms = site_terms + 3 * site + b
                 code = tl.load(rows[:, None] + site + b).to(m.dtype)
-                bias = tl.load(bias_rows[:, None] + site + b)
+                bias = tl.broadcast_to(tl.load(terms), (CHAINS, BLOCK))
+                if FIELDS:
+                    bias += tl.load(own_fields[:, None] + site + b)
                 fields = block_fields(m, places, tile + site * RANK, lambdas, bias, RANK)
                 bits, _1, _2, _3 = random_words(seed, tiled_streams, site + b, step + sweep)
                 noise = flip_threshold(bits, RULE == "heat_bath").to(m.dtype)
                 # ΔE / 2 = σ_i field - J_ii. A clamped code squares to 4, so it never moves.
-                margins = temperature[:, None] / 2 * noise + tl.load(terms) - code * fields
-                margins = tl.where(code * code == tl.load(terms + BLOCK), margins, float("-inf"))
+                margins = temperature[:, None] / 2 * noise + tl.load(terms + BLOCK) - code * fields
+                margins = tl.where(
+                    code * code == tl.load(terms + 2 * BLOCK), margins, float("-inf")
+                )
                 changes = _block_changes(margins, code, couplings + site * BLOCK, BLOCK)
                 m = add_block(m, places, tile + site * RANK, changes, RANK)
                 tl.debug_barrier()
@@ -183,8 +188,10 @@ def sweep_kernel(
             choice = tl.full([CHAINS], -1, tl.int32)
             for position in range(first, last):
                 i = tl.load(members + position)
-                diagonal = tl.load(site_terms + i // BLOCK * 2 * BLOCK + i % BLOCK)
-                field = tl.load(bias_rows + i) + diagonal
+                own = site_terms + i // BLOCK * 3 * BLOCK + i % BLOCK
+                field = tl.zeros([CHAINS], m.dtype) + tl.load(own) + tl.load(own + BLOCK)
+                if FIELDS:
+                    field += tl.load(own_fields + i)
                 for start in range(0, RANK, WIDTH):
                     x = tl.load(_column(amplitudes, i, RANK, BLOCK) + (start + k[None, :]) * BLOCK)
                     field += tl.sum(
