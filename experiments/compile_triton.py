@@ -86,7 +86,7 @@ def resources(variant: str, target: str, rank: int) -> dict[str, Any]:
             (cubin := Path(folder) / "kernel.cubin").write_bytes(compiled.asm["cubin"])
             tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
             report = subprocess.check_output([tool, "--dump-resource-usage", cubin], text=True)
-        if constants.get("RULE") == "heat_bath" and constants["WIDTH"] == constants["RANK"]:
+        if variant == "heat-bath float32" and constants["WIDTH"] == constants["RANK"]:
             body, spins = spin_loop(code), constants["BLOCK"]
             costs = {name: len(re.findall(x, body)) / spins for name, x in COSTS.items()}
     registers, spilled = (int(re.findall(pattern, report)[0]) for pattern in patterns)

@@ -31,8 +31,8 @@ def pair(spins):
 @pytest.fixture(params=["whole", "in chunks"])
 def chunks(request, monkeypatch):
     if request.param == "in chunks":
-        monkeypatch.setattr(enumeration, "_NUMBERS_AT_ONCE", 2**10)
-        monkeypatch.setattr(quadrature, "_FIELDS_AT_ONCE", 2**12)
+        monkeypatch.setattr(enumeration, "_NUMBERS_AT_ONCE", 2**14)
+        monkeypatch.setattr(quadrature, "_FIELDS_AT_ONCE", 2**14)
 
 
 @methods

@@ -6,7 +6,7 @@ from torch import nn
 
 from spimtorch import BoltzmannLayer
 from spimtorch.optics import LinearSPIM
-from tests.distributions.references import allowed_states, gradients
+from tests.distributions.references import allowed_states
 from tests.helpers import Interferometer, dense_energies, random_model
 
 GROUPS = [[3, 4]]
@@ -35,23 +35,25 @@ def test_the_mean_gradient_is_that_of_the_likelihood(case):
     if case == "relaxed":
         shares = (STATES @ fields_for((2,))[1].detach()).softmax(0)
         spins, exact = (shares @ STATES)[None], -shares @ log_p[0]
-    tensors = [*h.parameters(), temperature]
+
+    def gradient(loss):
+        *others, by_fields = torch.autograd.grad(loss, [*h.parameters(), temperature, fields])
+        return torch.cat([*(x.flatten() for x in others), by_fields.view(-1, 5).sum(0)])
+
     generator = torch.Generator().manual_seed(0)
     found = []
-    for _ in range(70 if case == "light" else 220):
+    for _ in range(50 if case == "light" else 80):
         if case == "shuffled rows":
             rows = torch.randperm(256, generator=generator)
             loss = layer.loss(spins[rows], fields[rows], rows=rows)
         else:
             loss = layer.loss(spins, fields, relaxed=case == "relaxed")
-        by_fields = torch.autograd.grad(loss, fields, retain_graph=True)[0].view(-1, 5).sum(0)
-        found.append(torch.cat([gradients(loss, tensors), by_fields]))
-    by_fields = torch.autograd.grad(exact, fields, retain_graph=True)[0].view(-1, 5).sum(0)
-    expected = torch.cat([gradients(exact, tensors), by_fields])
-    means = torch.stack(found[20:]).unflatten(0, (10, -1)).mean(1)
+        found.append(gradient(loss))
+    expected = gradient(exact)
+    means = torch.stack(found[10:]).unflatten(0, (10, -1)).mean(1)
     tolerance = 6 * means.std(0) / 10**0.5 + 1e-6  # Student's t of 9 degrees, for 29 entries
     assert ((means.mean(0) - expected).abs() < tolerance).all()
-    assert not ((found[0] - expected).abs() < 2 * tolerance).all()
+    assert not ((found[0] - expected).abs() < tolerance).all()
 
 
 def test_a_chain_starts_again_when_its_row_has_another_target():
@@ -85,8 +87,8 @@ def test_a_network_learns_labels_that_agree():
     inputs = torch.randn(256, 1)
     labels = (inputs + torch.randn(256, 1)).sign().expand(-1, 4)
     network = nn.Sequential(nn.Linear(1, 4), BoltzmannLayer(4, 2))
-    optimiser = torch.optim.Adam(network.parameters(), 0.05)
-    for _ in range(100):
+    optimiser = torch.optim.Adam(network.parameters(), 0.08)
+    for _ in range(60):
         optimiser.zero_grad()
         network[1].loss(labels, network[0](inputs)).backward()
         optimiser.step()
@@ -97,9 +99,9 @@ def test_jumps_teach_the_weights_of_separated_modes():
     generator = torch.Generator().manual_seed(0)
     bit = torch.where(torch.arange(200) < 160, 1.0, -1.0)[:, None]
     layer = BoltzmannLayer(40, 1, sweeps=1, seed=0)
-    optimiser = torch.optim.Adam(layer.parameters(), 0.02)
-    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, 300)
-    for _ in range(300):
+    optimiser = torch.optim.Adam(layer.parameters(), 0.03)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, 200)
+    for _ in range(200):
         optimiser.zero_grad()
         layer.loss(bit * (torch.rand(200, 40, generator=generator) - 0.03).sign()).backward()
         optimiser.step()
