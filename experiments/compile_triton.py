@@ -29,10 +29,11 @@ TARGETS = {
 RANKS = (2, 100, 794)
 # name: (kernel, its shape, bits of its floats, constants)
 VARIANTS = {
-    "heat-bath float32": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath"}),
-    "multi-flip float32": (sweep_kernel, sweep_shape, 32, {"RULE": "multi_flip"}),
-    "Metropolis float64": (sweep_kernel, sweep_shape, 64, {"RULE": "metropolis"}),
+    "heat-bath float32": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath", "FIELDS": False}),
+    "multi-flip float32": (sweep_kernel, sweep_shape, 32, {"RULE": "multi_flip", "FIELDS": False}),
+    "Metropolis float64": (sweep_kernel, sweep_shape, 64, {"RULE": "metropolis", "FIELDS": False}),
     "constrained float64": (search_kernel, tile_shape, 64, SEARCH_CONSTANTS),
+    "heat-bath with fields": (sweep_kernel, sweep_shape, 32, {"RULE": "heat_bath", "FIELDS": True}),
 }
 SCALARS = "size blocks free count entries groups sweeps cutoff first_chain refresh"
 TYPES = {
@@ -85,7 +86,7 @@ def resources(variant: str, target: str, rank: int) -> dict[str, Any]:
             (cubin := Path(folder) / "kernel.cubin").write_bytes(compiled.asm["cubin"])
             tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
             report = subprocess.check_output([tool, "--dump-resource-usage", cubin], text=True)
-        if constants.get("RULE") == "heat_bath" and constants["WIDTH"] == constants["RANK"]:
+        if variant == "heat-bath float32" and constants["WIDTH"] == constants["RANK"]:
             body, spins = spin_loop(code), constants["BLOCK"]
             costs = {name: len(re.findall(x, body)) / spins for name, x in COSTS.items()}
     registers, spilled = (int(re.findall(pattern, report)[0]) for pattern in patterns)

@@ -4,9 +4,10 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from spimtorch.checks import as_tensor, check_count, check_finite
 from spimtorch.models.precision import without_autocast
@@ -127,7 +128,7 @@ def calibrate_on(
 
 
 def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
-    parts = {
+    parts: dict[str, Any] = {
         name: copy.deepcopy(part).cpu().requires_grad_(False)
         for name, part in design.named_children()
     }
@@ -141,5 +142,5 @@ def _learnable_copy(design: Emulator, zernike_terms: int) -> Emulator:
         ("lens", "zernike_rad"): torch.tensor(known + [0.0] * (zernike_terms - len(known))),
     }
     for (device, name), start in starts.items():
-        setattr(parts[device], name, nn.Parameter(start.detach().cpu().clone()))
-    return type(design)(design.grid.size, **parts)  # type: ignore[arg-type]
+        parts[device].learn(name, start.cpu())
+    return type(design)(design.grid.size, **parts)

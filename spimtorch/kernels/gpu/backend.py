@@ -17,14 +17,23 @@ from spimtorch.models.precision import working_precision
 class TritonBackend(Backend):
     """Half-precision models are sampled in float32."""
 
-    def __init__(self, energy: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> None:
-        super().__init__(energy, chains, moves)
+    def __init__(
+        self,
+        energy: MulticomponentHamiltonian,
+        chains: Chains,
+        moves: Moves,
+        chain_fields: Tensor | None = None,
+    ) -> None:
+        super().__init__(energy, chains, moves, chain_fields)
         like, (count, size) = working_precision(energy.weights), chains.spins.shape
         self.shape = sweep_shape(energy.rank, like.element_size(), None if like.is_cuda else count)
         self.model = _pack(energy, moves, self.shape["RANK"])
         padding = 0, -size % BLOCK, 0, -count % self.shape["CHAINS"]
         self.codes = functional.pad(chains.codes(), padding, value=2)
         self.projections = like.new_zeros(len(self.codes), 2, self.shape["RANK"])
+        self.padded_fields = self.projections  # any address will do where none is read
+        if chain_fields is not None:
+            self.padded_fields = functional.pad(chain_fields, padding).contiguous()
 
     def advance(self, temperatures: Tensor, step: int, refresh: bool) -> None:
         count, size = self.codes.shape
@@ -45,6 +54,8 @@ class TritonBackend(Backend):
             self.chains.first_chain,
             step,
             int(refresh),
+            self.padded_fields,
+            FIELDS=self.chain_fields is not None,
             RULE=self.moves.rule,
         )
 

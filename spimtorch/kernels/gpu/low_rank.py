@@ -95,6 +95,8 @@ def sweep_kernel(
     first_chain: tl.tensor,
     step: tl.tensor,
     refresh: tl.tensor,
+    chain_fields: tl.tensor,  # [chains, blocks · BLOCK], added to the bias; read only with FIELDS
+    FIELDS: tl.constexpr,
     RULE: tl.constexpr,
     CHAINS: tl.constexpr,
     RANK: tl.constexpr,
@@ -104,6 +106,7 @@ def sweep_kernel(
     chains = tl.program_id(0) * CHAINS + tl.arange(0, CHAINS)
     b, k = tl.arange(0, BLOCK)[None, :], tl.arange(0, WIDTH)
     rows = codes + chains.to(tl.int64) * blocks * BLOCK
+    own_fields = chain_fields + chains.to(tl.int64) * blocks * BLOCK
     places = projections + chains[:, None].to(tl.int64) * 2 * RANK + k[None, :]
     tile, lambdas = amplitudes + k[:, None] * BLOCK + b, weights + k[None, :]
     streams = first_chain + chains
@@ -128,6 +131,8 @@ def sweep_kernel(
                 single = tl.load(site_terms + 3 * site + 2 * BLOCK + b)
                 changes = _proposed_changes(code, single, bits, cutoff)
                 linear += changes * tl.load(site_terms + 3 * site + b)
+                if FIELDS:
+                    linear += changes * tl.load(own_fields[:, None] + site + b)
                 shift = add_block(shift, places + RANK, tile + site * RANK, changes, RANK)
             gain = tl.sum(linear, 1)
             for start in range(0, RANK, WIDTH):
@@ -154,6 +159,8 @@ def sweep_kernel(
                 terms = site_terms + 3 * site + b
                 code = tl.load(rows[:, None] + site + b).to(m.dtype)
                 bias = tl.broadcast_to(tl.load(terms), (CHAINS, BLOCK))
+                if FIELDS:
+                    bias += tl.load(own_fields[:, None] + site + b)
                 fields = block_fields(m, places, tile + site * RANK, lambdas, bias, RANK)
                 bits, _1, _2, _3 = random_words(seed, tiled_streams, site + b, step + sweep)
                 noise = flip_threshold(bits, RULE == "heat_bath").to(m.dtype)
@@ -183,6 +190,8 @@ def sweep_kernel(
                 i = tl.load(members + position)
                 own = site_terms + i // BLOCK * 3 * BLOCK + i % BLOCK
                 field = tl.zeros([CHAINS], m.dtype) + tl.load(own) + tl.load(own + BLOCK)
+                if FIELDS:
+                    field += tl.load(own_fields + i)
                 for start in range(0, RANK, WIDTH):
                     x = tl.load(_column(amplitudes, i, RANK, BLOCK) + (start + k[None, :]) * BLOCK)
                     field += tl.sum(
