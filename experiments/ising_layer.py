@@ -318,6 +318,10 @@ def speed(experiment: Experiment) -> None:
     experiment.publish("layer-speed", f"{text}\n\n{machine()}")
 
 
-if __name__ == "__main__":
+def main() -> None:
     parts = (yeast, bibtex, vae, propagation, speed)
     run_parts(__doc__, {part.__name__: part for part in parts})
+
+
+if __name__ == "__main__":
+    main()

@@ -21,6 +21,11 @@ def as_tensor(value: Any, **options: Any) -> Tensor:
     return torch.as_tensor(value, **options)
 
 
+def unwrapped(values: Tensor) -> Tensor:
+    """The plain values, for checks and accounts. Under `torch.func.vmap`, those of its batch."""
+    return torch.func.debug_unwrap(values.detach())
+
+
 def check_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
@@ -45,7 +50,8 @@ def check_not_negative(name: str, value: float) -> float:
 
 def check_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinite entries, naming the first."""
-    if values.is_meta or values.detach().sum().isfinite():  # one pass, with no temporary
+    values = unwrapped(values)
+    if values.is_meta or unwrapped(values.sum()).isfinite():  # one pass, with no temporary
         return
     bad = (~values.isfinite()).nonzero()
     if len(bad):
@@ -64,7 +70,7 @@ def check_spins(spins: Tensor, num_spins: int, name: str = "spins") -> None:
         )
     if spins.is_meta:
         return
-    values = torch.func.debug_unwrap(spins).detach()  # under vmap, the whole batch
+    values = unwrapped(spins)
     wrong = values != 1
     if values.dtype.is_signed:
         wrong &= values != -1

@@ -25,6 +25,7 @@ SCRIPTS = {
         "equilibrium-trust",
         "equilibrium",
     ],
+    "ising_layer": ["layer-bibtex", "layer-speed", "layer-vae", "layer-wine", "layer-yeast"],
     "likelihood": ["likelihood"],
     "sparsity": ["sparsity"],
     "optics_bench": ["calibration", "optics-speed"],

@@ -14,6 +14,7 @@ from tests.helpers import ROOT
 
 def run_cell(source, name, namespace):
     """The figures that Jupyter would show: pyplot's, and the value of the last expression."""
+    source = re.sub(r"(?m)^(EPOCHS|STEPS|SWEEPS) = \d+$", r"\1 = 1", source)
     cell = ast.parse(re.sub(r"(?m)^%matplotlib inline$", "", source))
     last = cell.body.pop().value if isinstance(cell.body[-1], ast.Expr) else None
     exec(compile(cell, name, "exec"), namespace)

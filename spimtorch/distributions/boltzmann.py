@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
-from spimtorch.checks import as_tensor, check_count, check_seed, check_spins
+from spimtorch.checks import as_tensor, check_count, check_seed, check_spins, unwrapped
 from spimtorch.distributions import enumeration
-from spimtorch.distributions.components import cast
+from spimtorch.distributions.components import cast, in_double
 from spimtorch.distributions.halves import state_count
 from spimtorch.distributions.method import Function, Method, Task
 from spimtorch.distributions.potentials import OfModule, Potential, broadcast_batches
@@ -159,7 +158,8 @@ class Boltzmann(Distribution):
         """log P [...] of spins [..., *batch, N]; -∞ where they break a clamp or a group."""
         task = self._task
         spins = self._checked(value)
-        log_p = -task.potential(spins) - self.log_partition
+        log_p = -task.potential(in_double(spins)) - self._current().log_partition()
+        log_p = self._result(log_p)
         if task.support.is_clamped or task.support.groups:
             return log_p.where(task.support.allows(spins), -math.inf)
         return log_p
@@ -234,8 +234,8 @@ class Boltzmann(Distribution):
         if samples is None:
             samples = _SAMPLES if batch.numel() == 1 else _SAMPLES_A_ROW
         samples = check_count("samples", samples, _FEWEST_SAMPLES)
-        generator = np.random.default_rng(seed_or_random(seed))
-        self._task = Task(potential, support, batch, samples, time_limit or math.inf, generator)
+        seed = None if seed is None else check_seed(seed)
+        self._task = Task(potential, support, batch, samples, time_limit or math.inf, seed)
         self._wanted = method
         self._known: Method | None = None
         super().__init__(batch, torch.Size([potential.size]), validate_args)
@@ -256,7 +256,7 @@ class Boltzmann(Distribution):
             check_spins(spins, size)
         broadcast_batches(spins=spins.shape[:-1], distribution=self.batch_shape)
         spins = self._result(spins)
-        if self._validate_args and not self.support.check(spins).all():
+        if self._validate_args and not unwrapped(self.support.check(spins)).all():
             check_spins(spins, size)
         return spins
 
@@ -278,11 +278,6 @@ class Boltzmann(Distribution):
         return cast(values, self._task.potential.like)
 
 
-def seed_or_random(seed: int | None) -> int:
-    """A checked seed, or one from torch's generator, so that `torch.manual_seed` decides it."""
-    return int(torch.randint(2**62, (), device="cpu")) if seed is None else check_seed(seed)
-
-
 def _choose_method(task: Task, wanted: str) -> Method:
     potential = task.potential
     is_computed = isinstance(potential, OfModule) and not potential.is_measured
@@ -295,9 +290,14 @@ def _choose_method(task: Task, wanted: str) -> Method:
     count = state_count(task.support.fixed, task.support.groups)
     if wanted in ("auto", "enumeration") and count <= most:
         return enumeration.Enumeration(task)
-    potential.check_values()
     if wanted == "enumeration":
         raise ValueError(f"method='enumeration' takes at most {most:,} states")
+    if any(torch.func.debug_unwrap(x) is not x for x in potential.tensors().values()):
+        raise RuntimeError(
+            "torch.func transforms a Boltzmann only under enumeration; use torch.autograd, and "
+            "batch dimensions in place of vmap"
+        )
+    potential.check_values()
     if wanted != "sampling" and (found := Quadrature.attempt(task)) is not None:
         return found
     if wanted == "quadrature":

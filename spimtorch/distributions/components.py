@@ -37,15 +37,23 @@ class Components(NamedTuple):
             projections = self.projections(spins)
         return self.offset - dot(projections.square(), self.weights) / 2 - spins @ self.bias
 
+    def local_fields(self, spins: Tensor) -> Tensor:
+        """Σ_{j≠i} J_ij σ_j + b_i, [..., N]."""
+        pulls = matvec(self.amplitudes.mT, self.projections(spins) * self.weights)
+        return pulls - spins * self.diagonal() + self.bias
+
+    def diagonal(self) -> Tensor:
+        """J_ii, [..., N]."""
+        return matvec(self.amplitudes.square().mT, self.weights)
+
     def mean_energies(self, means: Tensor, product: Product) -> Tensor:
         """⟨H⟩ [...] over independent spins and groups with means m [..., N].
 
         ⟨(ξ·σ)²⟩ = (ξ·m)² + Var(ξ·σ). A single spin adds ξ_i² (1 - m_i²) to that variance, and a
         group adds 2 Σ u_i ξ_i² - (Σ u_i ξ_i)², where u = 1 + m.
         """
-        diagonal = torch.einsum("...k,...kn->...n", self.weights, self.amplitudes.square())
         single = product.single.to(means.device)
-        variances = dot(torch.where(single, 1 - means.square(), 2 * (1 + means)), diagonal)
+        variances = dot(torch.where(single, 1 - means.square(), 2 * (1 + means)), self.diagonal())
         if product.groups:
             members = product.members.to(means.device)
             on = (1 + means[..., members]) * (members >= 0)

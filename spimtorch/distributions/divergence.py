@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Independent, register_kl
 
 from spimtorch.distributions.boltzmann import Boltzmann
-from spimtorch.distributions.components import cast
 from spimtorch.distributions.potentials import broadcast_batches
+from spimtorch.distributions.support import Support
 from spimtorch.models.precision import without_autocast
 
 _LARGEST_LOGIT = 1e3  # an infinite one decides its spin no more firmly
@@ -29,10 +29,19 @@ def kl_between(first: Distribution, second: Distribution) -> Tensor:
     if p.event_shape != q.event_shape:
         raise ValueError(f"the distributions have {p.event_shape[0]} and {q.event_shape[0]} spins")
     broadcast_batches(p=p.batch_shape, q=q.batch_shape)
-    entropy = p.entropy()
-    energy = cast(p._current().average_potential(q._task.potential), entropy)
-    divergence = energy + q.log_partition - entropy
-    return divergence.where(p._task.support.lies_within(q._task.support), math.inf)
+    energy = p._current().average_potential(q._task.potential)
+    divergence = p._result(energy + q._current().log_partition() - p._current().entropy())
+    allowed = q._task.support
+    if not allowed.is_clamped and not allowed.groups:
+        return divergence
+    return divergence.where(_support_of(first, divergence).lies_within(allowed), math.inf)
+
+
+def _support_of(distribution: Distribution, like: Tensor) -> Support:
+    if isinstance(distribution, Boltzmann):
+        return distribution._task.support
+    certain = (distribution.mean == 1).to(like) - (distribution.mean == 0).to(like)
+    return Support(certain.shape[-1], certain, (), like)
 
 
 def _as_boltzmann(distribution: Distribution) -> Boltzmann:

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from spimtorch.checks import unwrapped
 from spimtorch.distributions.components import cast, in_double, matvec
 from spimtorch.distributions.estimators import in_chunks
 from spimtorch.distributions.halves import state_halves
 from spimtorch.distributions.method import Function, Method, Task, aligned, padded_like
+from spimtorch.distributions.potentials import LowRank
 from spimtorch.sampling.equilibrium.rounds import LARGEST_ERROR
 
 MOST_STATES = 2**20
@@ -22,7 +24,8 @@ MOST_MEASURED_STATES = 2**12  # fewer readings than the shortest annealing takes
 _NUMBERS_AT_ONCE = 2**24
 _FORBIDDEN = -1e30  # a log weight; -∞ would make gradients NaN
 _SMALLEST_SUM = 1e-100  # its second derivatives still fit in float64
-_REPEATS = 8  # of a measured table, whose scatter is the error
+_ROUNDINGS = 4  # of an energy, its product with 1 / T, the sum, and the result
+_REPEATS = 16  # of a measured table, whose scatter is the error
 
 
 class _LogWeights(NamedTuple):
@@ -61,12 +64,14 @@ class Enumeration(Method):
         return self._log_weights().of_first().logsumexp(-1)
 
     def log_partition_error(self) -> Tensor:
-        potential = self.task.potential
-        rounding = torch.finfo(potential.like.dtype).eps * potential.size
-        return rounding * (1 + self.log_partition().abs()) + self._scatter(self.log_partition)
+        epsilon = torch.finfo(self.task.potential.like.dtype).eps
+        rounding = _ROUNDINGS * epsilon * (self.task.potential.size + self.log_partition().abs())
+        return rounding + self._scatter(self.log_partition)
 
     def converged(self) -> bool:
-        return bool((self._scatter(self.log_partition) <= LARGEST_ERROR).all())
+        if isinstance(self.task.potential, LowRank):  # its energies are computed in float64
+            return True
+        return bool((self.log_partition_error() <= LARGEST_ERROR).all())
 
     def mean(self) -> Tensor:
         weights = self._log_weights()
@@ -120,8 +125,8 @@ class Enumeration(Method):
     def _log_weights(self) -> _LogWeights:
         potential = self.task.potential
         temperature = in_double(potential.temperature)[..., None]
-        energies = in_double(potential.table(self.first, self.second))
-        if energies.detach().sum().isfinite():
+        energies = potential.table(in_double(self.first), in_double(self.second))
+        if unwrapped(energies).sum().isfinite():
             table = energies / -temperature[..., None]
         elif (forbidden := energies.isposinf()).all() or not (energies > -math.inf).all():
             raise ValueError("the energy is NaN or -∞ for some state, or +∞ for all of them")
@@ -167,7 +172,7 @@ def _log_matmul(table: Tensor, vectors: Tensor) -> Tensor:
     table_peaks = table.detach().amax(-1, keepdim=True)
     peaks = vectors.detach().amax(-1, keepdim=True)
     sums = matvec((table - table_peaks).exp(), (vectors - peaks).exp())
-    if sums.min() >= _SMALLEST_SUM:
+    if unwrapped(sums).min() >= _SMALLEST_SUM:
         return sums.log() + table_peaks[..., 0] + peaks
     # Fields that oppose the couplings by hundreds of nats need the sum in logarithms.
     parts = table.split(max(1, _NUMBERS_AT_ONCE // vectors.numel()), -2)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 
+from spimtorch.checks import unwrapped
 from spimtorch.models.layout import Groups
 from spimtorch.sampling.product import Product
 
@@ -33,7 +34,8 @@ def state_halves(fixed: tuple[int, ...], groups: Groups) -> tuple[np.ndarray, np
     for states, variables in zip((first, second), halves, strict=True):
         places = [i for variable in variables for i in variable]
         own_groups = [list(map(places.index, x)) for x in variables if x in free_groups]
-        states[:, places] = Product(len(places), own_groups).states(torch.arange(len(states)))
+        listed = Product(len(places), own_groups).states(torch.arange(len(states)))
+        states[:, places] = unwrapped(listed.char()).tolist()
     return first + np.array(fixed, np.int8), second
 
 

@@ -22,13 +22,14 @@ def jump(
     """The chains [rows, N] after one Metropolis-Hastings step with an independent proposal.
 
     It is a mixture of independent spins, each part in the local fields of an anchor: the row's own
-    target, a few other targets, and a few chains. Those chains stay put, which keeps it exact.
+    target, a few other targets, a mirror image -σ of one, which the couplings alone weigh equally,
+    and a few chains. Those chains stay put, which keeps it exact.
     """
     count, size = spins.shape
     generator = noise.generator
     order = torch.from_numpy(generator.permutation(count)).to(spins.device)
     staying = order[: min(_SHARED_ANCHORS, count // 2)]
-    pulls = potential.model_fields(torch.cat([targets, spins[staying]]))
+    pulls = potential.model_fields(torch.cat([targets, spins[staying], -targets[order[-1:]]]))
     shared = torch.cat([pulls[order[-_SHARED_ANCHORS:]], pulls[count:]])
     parts = torch.cat([pulls[None, :count], shared[:, None].expand(-1, count, -1)])
     parts = (parts + potential.fields) / potential.temperature

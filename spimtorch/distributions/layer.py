@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from spimtorch.checks import as_tensor, check_count, check_spins
-from spimtorch.distributions.boltzmann import Boltzmann, seed_or_random
+from spimtorch.distributions.boltzmann import Boltzmann
 from spimtorch.distributions.components import cast, dot
 from spimtorch.distributions.estimators import contrast, first_order
 from spimtorch.distributions.jumps import jump
+from spimtorch.distributions.method import seed_or_random
 from spimtorch.distributions.potentials import LowRank, Potential
 from spimtorch.distributions.sources import groups_of, potential_of_model
 from spimtorch.kernels.chains import Chains
@@ -20,7 +21,7 @@ from spimtorch.models.precision import without_autocast
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.sampler import Sampler
 
-_START_SCALE = 0.3  # of ξ's length, so that a new layer's spins are nearly independent
+_FIRST_WEIGHT = 0.01
 
 
 class BoltzmannLayer(nn.Module):
@@ -211,10 +212,7 @@ class BoltzmannLayer(nn.Module):
 
 
 def _new_model(size: int, rank: int, seed: int) -> MulticomponentHamiltonian:
-    """Weights of both signs, since training seldom carries one through zero."""
-    h = MulticomponentHamiltonian.random(
-        size, rank, bias=True, amplitude_std=_START_SCALE / size**0.5, seed=seed
+    """Nearly independent spins. The weights are so small that the data choose their signs."""
+    return MulticomponentHamiltonian.random(
+        size, rank, bias=True, weight_std=_FIRST_WEIGHT, seed=seed
     )
-    with torch.no_grad():
-        h.weights.copy_(1 - 2 * (torch.arange(rank) % 2))
-    return h

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from spimtorch.checks import check_seed
+from spimtorch.distributions.components import in_double
 from spimtorch.distributions.potentials import Potential
 from spimtorch.distributions.support import Support
 
@@ -21,7 +24,7 @@ class Task:
     Attributes:
         samples: for each distribution of the batch.
         time_limit: seconds for one estimate of the whole batch.
-        generator: the source of all seeds.
+        seed: or None, for one from torch's generator.
     """
 
     potential: Potential
@@ -29,7 +32,12 @@ class Task:
     batch_shape: torch.Size
     samples: int
     time_limit: float
-    generator: np.random.Generator
+    seed: int | None
+
+    @cached_property
+    def generator(self) -> np.random.Generator:
+        """The source of all seeds. An exact sum never asks for it."""
+        return np.random.default_rng(seed_or_random(self.seed))
 
     def new_seed(self) -> int:
         """A key for draws apart from all others."""
@@ -37,7 +45,8 @@ class Task:
 
 
 class Method(ABC):
-    """Results are differentiable, and errors are not. Their dtype may be float64."""
+    """Results are differentiable, and errors are not. They may be in float64, which keeps
+    log P right where it is the difference of two large numbers."""
 
     name: str
 
@@ -88,11 +97,17 @@ class Method(ABC):
     def average_potential(self, other: Potential) -> Tensor:
         """⟨u⟩ of this potential or of another."""
         shape = torch.broadcast_shapes(self.task.batch_shape, other.batch_shape)
-        return self.average(other, shape)
+        return self.average(lambda spins: other(in_double(spins)), shape)
 
     def entropy(self) -> Tensor:
         """log Z + ⟨u⟩, [*batch]."""
-        return self.log_partition() + self.average_potential(self.task.potential)
+        energy = self.average_potential(self.task.potential)
+        return in_double(self.log_partition()) + energy
+
+
+def seed_or_random(seed: int | None) -> int:
+    """A checked seed, or one from torch's generator, so that `torch.manual_seed` decides it."""
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else check_seed(seed)
 
 
 def aligned(values: Tensor, batch_dims: int, event_dims: int = 0) -> Tensor:

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spimtorch.checks import as_tensor, check_finite
+from spimtorch.checks import as_tensor, check_finite, unwrapped
+from spimtorch.distributions.bound import Bound
 from spimtorch.distributions.components import Components, cast, dot
 from spimtorch.distributions.estimators import in_chunks, with_gradient_of
 from spimtorch.models import MulticomponentHamiltonian
@@ -85,12 +86,11 @@ class Potential(ABC):
         return cast(self._temperature, self.like)
 
     def __call__(self, spins: Tensor) -> Tensor:
-        return self.energies(spins) / self.temperature
+        return self.energies(spins) / cast(self._temperature, spins)
 
     def energies(self, spins: Tensor) -> Tensor:
-        """H - f·σ, [...], of spins [..., N] that broadcast with the batch."""
-        spins = cast(spins, self.like)
-        return self.model_energies(spins) - dot(spins, self.fields)
+        """H - f·σ, [...], of spins [..., N] that broadcast with the batch, in their dtype."""
+        return self.model_energies(spins) - dot(spins, cast(self._fields, spins))
 
     def table(self, first: Tensor, second: Tensor) -> Tensor:
         """As `Components.table`."""
@@ -112,7 +112,7 @@ class Potential(ABC):
     def check_values(self) -> None:
         """Raise ValueError for a tensor that is not finite, or a temperature of 0 or less."""
         check_finite("the bias or fields", self._fields)
-        if not all(0 < x < math.inf for x in self._temperature.flatten().tolist()):
+        if not unwrapped((self._temperature > 0) & (self._temperature < math.inf)).all():
             raise ValueError("temperature must be positive and finite")
 
     def _tensor(self, value: Any) -> Tensor:
@@ -137,7 +137,7 @@ class LowRank(Potential):
         return self._read().to(self.like)
 
     def model_energies(self, spins: Tensor) -> Tensor:
-        return self.components().energies(spins)
+        return self._read().to(spins).energies(spins)
 
     def model_tensors(self) -> dict[str, Tensor]:
         return self._read()._asdict()
@@ -153,18 +153,17 @@ class LowRank(Potential):
         return MulticomponentHamiltonian(weights, amplitudes, bias, offset).requires_grad_(False)
 
     def table(self, first: Tensor, second: Tensor) -> Tensor:
-        return self.components().table(first, second)
+        return self._read().to(first).table(first, second)
 
     def model_fields(self, spins: Tensor) -> Tensor:
-        weights, amplitudes, bias, _ = self.components()
-        fields = (spins @ amplitudes.T * weights) @ amplitudes
-        return fields - spins * (weights @ amplitudes.square()) + bias
+        return self.components().local_fields(spins)
 
     def check_values(self) -> None:
         super().check_values()
-        check_finite("weights", self._read().weights)
-        check_finite("amplitudes", self._read().amplitudes)
-        check_finite("the model's bias", self._read().bias)
+        weights, amplitudes, bias, _ = self._read()
+        check_finite("weights", weights)
+        check_finite("amplitudes", amplitudes)
+        check_finite("the model's bias", bias)
 
 
 class OfModule(Potential):
@@ -173,28 +172,32 @@ class OfModule(Potential):
     def __init__(self, module: Any, like: Tensor, fields: Any, temperature: Any) -> None:
         super().__init__(module.num_spins, like, torch.Size(), fields, temperature)
         self.module = module
+        self.bound = Bound(module)
         self.is_measured = any(isinstance(part, Meter) for part in module.modules())
 
     def model_energies(self, spins: Tensor) -> Tensor:
-        rows = spins.reshape(-1, self.size).to(next(self.module.parameters(), self.like).dtype)
-        energies = as_tensor(self._call(rows))
+        like = next(iter(self.bound.tensors.values()), self.like)
+        rows = cast(spins.reshape(-1, self.size), like)
+        energies = as_tensor(self.bound.run(self._call, rows))
         if energies.shape != rows.shape[:1]:
             raise ValueError(
                 f"{class_name(self.module)} must return shape [{len(rows)}], one energy a row, "
                 f"got {list(energies.shape)}"
             )
-        return cast(energies, self.like).view(spins.shape[:-1])
+        return cast(energies, spins).view(spins.shape[:-1])
 
     def model_tensors(self) -> dict[str, Tensor]:
         # A meter's buffers are its exposures, which follow the readings.
         buffers = {} if self.is_measured else dict(self.module.named_buffers())
-        return dict(self.module.named_parameters()) | buffers
+        return self.bound.tensors | buffers
 
     def sampled_model(self, index: tuple[int, ...] = ()) -> nn.Module:
+        if self.bound.is_swapped():
+            return PartOfModel(self.module, self.size, self.model_energies, lambda: None)
         return self.module
 
     def joint(self) -> Joint | None:
-        joint = self.module.joint() if isinstance(self.module, PartOfModel) else None
+        joint = self.bound.run(self.module.joint) if isinstance(self.module, PartOfModel) else None
         sums_out = joint is not None and joint.hamiltonian.num_spins > self.size
         # At other temperatures, exp(-F / T) is not a marginal of exp(-H / T).
         return None if sums_out and (self.temperature != 1).any() else joint

@@ -12,15 +12,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from spimtorch.distributions.annealing import Population, Rows, anneal_rows
-from spimtorch.distributions.components import cast
+from spimtorch.distributions.components import cast, in_double
 from spimtorch.distributions.estimators import sampled_average, sampled_log_partition
 from spimtorch.distributions.method import Function, Method, Task, aligned, padded_like
-from spimtorch.distributions.potentials import Joint, at_index
+from spimtorch.distributions.potentials import Joint, LowRank, at_index
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.hamiltonian import quadratic_form
 from spimtorch.sampling import ConvergenceWarning, equilibrate, geometric_schedule
 
 _FEWEST_CHAINS = 32  # of a row, whose weights can still be judged
+_LARGEST_ERROR = 0.5  # of log Z; energies too large for float32 exceed it by their rounding
 _COOLING_SWEEPS = 100
 _COLDEST = 0.02  # as a share of the temperature
 _QUENCH_SWEEPS = 5
@@ -41,7 +42,9 @@ class Sampled(Method):
 
     def log_partition(self) -> Tensor:
         energies = self.task.potential(self._samples())
-        return sampled_log_partition(self._batched(self.population.log_partition), energies)
+        energies = in_double(energies)
+        value = self.population.log_partition.to(energies).view(self.task.batch_shape)
+        return sampled_log_partition(value, energies)
 
     def log_partition_error(self) -> Tensor:
         return self._batched(self.population.error)
@@ -49,11 +52,25 @@ class Sampled(Method):
     def converged(self) -> bool:
         return bool(self.population.converged.all()) and not self._drew_badly
 
+    def mean(self) -> Tensor:
+        """Of a low-rank model, the average of each spin's mean given the others. Unlike that of
+        the spins themselves, it resolves a value that the samples never take."""
+        potential, support = self.task.potential, self.task.support
+        if not isinstance(potential, LowRank):
+            return super().mean()
+        flips_alone = support.product.single.to(support.held.device) & (support.held == 0)
+
+        def conditional_means(spins: Tensor) -> Tensor:
+            fields = potential.model_fields(spins) + potential.fields
+            return (fields / potential.temperature[..., None]).tanh().where(flips_alone, spins)
+
+        return self.average(conditional_means, self.task.batch_shape)
+
     def average(self, function: Function, shape: torch.Size) -> Tensor:
         spins = aligned(self._samples(), len(shape), 1)
         values = function(spins)
         energies = self.task.potential(spins)
-        return sampled_average(values, padded_like(energies.to(values.dtype), values))
+        return sampled_average(values, padded_like(cast(energies, values), values))
 
     def average_error(self, function: Function) -> Tensor:
         spread = function(self._samples()).std(0)
@@ -96,6 +113,7 @@ class Sampled(Method):
             population.spins = population.spins[..., joint.kept]
             constant = _log_constant(task, joint, population.spins[0, 0])
             population.log_partition += constant
+        population.converged &= population.error <= _LARGEST_ERROR
         if doubtful := int((~population.converged).sum()):
             warnings.warn(
                 f"the samples of {doubtful} of {len(population.converged)} Boltzmann distributions "

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from spimtorch.checks import as_tensor
+from spimtorch.distributions.bound import Bound
 from spimtorch.distributions.components import Components
 from spimtorch.distributions.potentials import (
     Joint,
@@ -55,7 +56,7 @@ def potential_of_model(model: Any, fields: Any, temperature: Any) -> Potential:
         return OfOpticalLayer(inner, _like(inner.hamiltonian.amplitudes), fields, temperature)
     like = _like(next(chain(inner.parameters(), inner.buffers()), None), fields)
     if quadratic_form(inner) is not None:
-        return LowRank(partial(components_of, inner), like, fields, temperature)
+        return LowRank(partial(Bound(inner).run, components_of, inner), like, fields, temperature)
     return OfModule(as_energy(inner), like, fields, temperature)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from spimtorch.checks import check_count, check_rows, check_seed
+from spimtorch.distributions.estimators import contrast
 from spimtorch.learning import fused_cd
 from spimtorch.learning.learner import Learner as Learner
 from spimtorch.learning.mixture import Mixture
@@ -68,8 +69,7 @@ class ContrastiveDivergence(Learner):
         samples = self.negative_phase(spins)
         if self.machine.layout.deep:  # the chains hold the deep spins, and the data does not
             return self.machine(spins).mean() - self.machine(samples).mean()
-        energies = self.machine(torch.cat([spins, samples[:, : spins.shape[1]]]))
-        return energies[: len(spins)].mean() - energies[len(spins) :].mean()
+        return contrast(self.machine, spins, samples[:, : spins.shape[1]])
 
     @torch.compiler.disable
     def negative_phase(self, spins: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from spimtorch.checks import as_tensor, check_count
+from spimtorch.checks import as_tensor, check_count, unwrapped
 from spimtorch.optics.bench import Bench, Patterns
 from spimtorch.optics.calibration import SATURATED
 from spimtorch.optics.emulator import Emulator
@@ -164,7 +164,7 @@ class Meter(nn.Module):
     def count(self, patterns: Patterns, frames: Tensor) -> None:
         """Enter captured frames [B, K, height, width] in the accounts."""
         # Under `torch.func.vmap`, the accounts are those of the whole batch.
-        every = torch.func.debug_unwrap(frames.detach())
+        every = unwrapped(frames)
         states = len(frames) * every.numel() // max(1, frames.numel())
         self._frames += states * self.exposures_for(frames.shape[1])
         if frames.is_meta:
@@ -175,7 +175,7 @@ class Meter(nn.Module):
             self._overtime += taken * float(
                 (times - 1 / self.bench.frame_rate_hz).clamp(min=0).sum()
             )
-        shown = torch.func.debug_unwrap(patterns.amplitudes.detach().abs())
+        shown = unwrapped(patterns.amplitudes.abs())
         shown = shown.reshape(-1, patterns.amplitudes.shape[1])
         last = self._on_slm1
         kept = last is not None and torch.equal(last.to(shown), shown[0])
@@ -185,7 +185,7 @@ class Meter(nn.Module):
 
     def report_saturation(self, clipped: Tensor, tolerated: float = 0.0) -> None:
         """Count clipped frames, and warn if there are more than `tolerated`."""
-        count = 0 if clipped.is_meta else int(torch.func.debug_unwrap(clipped).sum())
+        count = 0 if clipped.is_meta else int(unwrapped(clipped).sum())
         self.saturated_frames += count
         if count > tolerated:
             self.warn_once(

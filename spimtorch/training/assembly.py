@@ -176,6 +176,7 @@ def _usual_machine(config: Config, data: SpinData, process: int) -> Machine:
             amplitude_std=model.amplitude_std,
             seed=seed,
         )
+        draw.requires_grad_(False)
         h = MulticomponentHamiltonian(draw.weights, draw.amplitudes, bias if model.bias else None)
         if config.optics is None:
             machine = VisibleMachine(h, layout)

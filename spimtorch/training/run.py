@@ -229,7 +229,8 @@ def _balanced(
     if not balance(machine, data.train, learner.clusters, _BALANCING_SECONDS * slow):
         return model, record
     fields = machine.hamiltonian().bias
-    model = MulticomponentHamiltonian(model.weights, model.amplitudes, fields, model.offset)
+    with torch.no_grad():
+        model = MulticomponentHamiltonian(model.weights, model.amplitudes, fields, model.offset)
     return model, record | evaluate(machine_from(model, machine.layout), data.validation)
 
 

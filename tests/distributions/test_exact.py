@@ -155,6 +155,8 @@ def test_a_kl_divergence_is_infinite_where_the_second_forbids_a_state_of_the_fir
     assert finite(group, {}) and finite(group, group) and finite(pinned | group, pinned)
     assert finite({"one_hot": [[0, 1]], "clamp": {2: -1}}, group)
     assert finite({"clamp": {0: 1, 1: -1, 2: -1}}, group)
+    certain = Bernoulli(torch.tensor([0.5, 0.5, 0.5, 1.0]))
+    assert kl_divergence(certain, Boltzmann(*parts, **pinned)).isfinite()
     assert not finite({}, group) and not finite(group, pinned)
     assert not finite({"one_hot": [[0, 1]]}, group) and not finite({"clamp": {3: -1}}, pinned)
 
@@ -183,6 +185,29 @@ def test_results_follow_an_optimiser_and_outlive_a_first_look_without_gradients(
         assert abs(d.log_partition - expected) < 1e-3
         with torch.no_grad():
             tensors[2] += 3
+
+
+@methods
+def test_float32_keeps_a_log_p_that_is_the_difference_of_large_numbers(method):
+    bias = torch.tensor([-1e9, 0, 0])
+    d = Boltzmann([1e-9], torch.ones(1, 3), bias, method=method)
+    assert d.log_prob(-torch.ones(3)).item() == pytest.approx(-math.log(4), abs=1e-4)
+    assert d.entropy().item() == pytest.approx(math.log(4), abs=1e-4)
+
+
+def test_torch_func_transforms_an_enumeration_and_refuses_the_rest():
+    weights, amplitudes, bias, temperature = (x.detach() for x in leaves(9, 2, (3,)))
+
+    def log_z(bias, **options):
+        return Boltzmann(weights, amplitudes, bias, temperature, **options).log_partition
+
+    def expected(bias):
+        return log_weights(weights, amplitudes, bias, temperature, all_states(9)).logsumexp(-1)
+
+    hessians = (torch.func.vmap(torch.func.hessian(f))(bias) for f in (log_z, expected))
+    torch.testing.assert_close(*hessians)
+    with pytest.raises(RuntimeError, match="only under enumeration"):
+        torch.func.grad(log_z)(bias[0], method="sampling")
 
 
 def test_expanding_seeds_dtypes_and_autocast():

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from spimtorch import BoltzmannLayer
+from spimtorch import BoltzmannLayer, MulticomponentHamiltonian
 from spimtorch.optics import LinearSPIM
 from tests.distributions.references import allowed_states
 from tests.helpers import Interferometer, dense_energies, random_model
@@ -107,6 +107,13 @@ def test_jumps_teach_the_weights_of_separated_modes():
         optimiser.step()
         schedule.step()
     assert abs(layer().mean.mean() / 0.94 - (0.8 - 0.2)) < 0.1
+
+
+def test_chains_find_the_mirror_image_of_the_data():
+    layer = BoltzmannLayer(MulticomponentHamiltonian([0.3], torch.ones(1, 20)), seed=0)
+    for _ in range(30):
+        layer.loss(torch.ones(4, 20))
+    assert layer.chains.float().mean().abs() < 4 / 256**0.5
 
 
 def test_the_loss_refuses_what_it_would_get_wrong():

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.nn.utils import prune
 
-from spimtorch import Boltzmann, MulticomponentHamiltonian
+from spimtorch import Boltzmann, BoltzmannLayer, MulticomponentHamiltonian
 from spimtorch.learning.machines import LayeredMachine
 from spimtorch.models import LayeredBoltzmannMachine, Layout, RestrictedBoltzmannMachine
 from spimtorch.models.blocks import FullRank, LowRank
@@ -85,6 +85,21 @@ def test_a_sampled_model_has_the_log_z_of_its_own_energy(name, batch, monkeypatc
     log_z, means, _ = summed(fields @ states.T - energies, states)
     assert ((d.log_partition - log_z).abs() < 4 * d.log_partition_error + 1e-6).all()
     assert ((d.mean - means).abs() < 4 * d.expectation_error(lambda spins: spins)).all()
+
+
+@pytest.mark.parametrize("name", ["plain", "overridden", "restricted"])
+@pytest.mark.parametrize("method", ["enumeration", "sampling"])
+def test_a_distribution_keeps_the_parameters_of_a_functional_call(name, method):
+    model, states, _ = models(name)
+    layer = BoltzmannLayer(model)
+    given = {key: (0.5 * x).detach().requires_grad_() for key, x in model.named_parameters()}
+    swapped = {f"model.{key}": x for key, x in given.items()}
+    options = {"method": method, "seed": 0}
+    d = torch.func.functional_call(layer, swapped, (torch.zeros(3, 5).double(),), options)
+    expected = (-torch.func.functional_call(model, given, (states,))).logsumexp(0)
+    assert ((d.log_partition - expected).abs() <= 4 * d.log_partition_error).all()
+    d.log_partition.sum().backward()
+    assert all(x.grad is not None for x in given.values()) and model.weights.grad is None
 
 
 def test_a_layered_model_is_the_distribution_of_all_its_spins():

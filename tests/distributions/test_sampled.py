@@ -150,6 +150,15 @@ def test_a_second_derivative_raises_but_a_graph_of_the_first_does_not(name):
         gradient.sum().backward()
 
 
+def test_the_mean_of_a_rare_spin_is_resolved():
+    weights, amplitudes, bias, _ = leaves(8, 2, (2,), scale=0.1)
+    found, exact = (
+        1 + Boltzmann(weights, amplitudes, bias - 4, method=method, seed=0).mean
+        for method in ("sampling", "enumeration")
+    )
+    assert exact.max() < 1 / 128 and (found / exact - 1).abs().max() < 0.01
+
+
 def test_running_out_of_time_is_not_silent():
     d = Boltzmann(*two_modes([0.001, -0.003])[1], time_limit=1e-3, samples=16)
     with pytest.warns(ConvergenceWarning, match="1 of 1"):

@@ -8,6 +8,7 @@ from torch import Tensor
 from spimtorch.kernels.backend import Backend
 from spimtorch.kernels.chains import Chains
 from spimtorch.kernels.cpu import low_rank
+from spimtorch.kernels.cpu.packing import PackedModel, pack_components
 from spimtorch.kernels.cpu.simd import BLOCK, LANES
 from spimtorch.kernels.cpu.tiles import aligned_zeros, from_tiles, over_tiles, to_tiles
 from spimtorch.kernels.moves import Moves
@@ -68,7 +69,7 @@ class NumbaBackend(Backend):
         return codes.clamp_(-1, 1).to(self.chains.spins)
 
 
-def pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank.PackedModel:
+def pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> PackedModel:
     """The model, the clamps and the groups as the kernels read them."""
     amplitudes = _on_host(h.amplitudes)
     size, dtype = h.num_spins, amplitudes.dtype
@@ -76,7 +77,7 @@ def pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank
     packed = np.zeros(blocks * h.rank * BLOCK + LANES, dtype)
     couplings = np.empty((blocks, BLOCK, BLOCK), dtype)
     weights = _on_host(h.weights)
-    positive = low_rank.pack_components(weights, amplitudes, packed, couplings)
+    positive = pack_components(weights, amplitudes, packed, couplings)
     components = packed[:-LANES].reshape(blocks, h.rank, BLOCK)
     bias, single = np.zeros((2, blocks * BLOCK), dtype)
     if h.bias is not None:
@@ -93,7 +94,7 @@ def pack(h: MulticomponentHamiltonian, chains: Chains, moves: Moves) -> low_rank
     columns[..., : h.rank] = components[: len(columns)].transpose(0, 2, 1)
     groups = members, group_starts
     columns = columns.reshape(-1, columns.shape[2])
-    return low_rank.PackedModel(
+    return PackedModel(
         components, couplings, bias, positive, single, active_blocks, *groups, columns
     )
 

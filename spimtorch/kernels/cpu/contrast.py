@@ -16,9 +16,9 @@ from spimtorch.kernels.chains import Chains
 from spimtorch.kernels.cpu import low_rank
 from spimtorch.kernels.cpu.backend import RULE_CODES, pack
 from spimtorch.kernels.cpu.jit import inline, kernel
-from spimtorch.kernels.cpu.low_rank import (
+from spimtorch.kernels.cpu.low_rank import advance_tiles
+from spimtorch.kernels.cpu.packing import (
     PackedModel,
-    advance_tiles,
     pack_components,
     packed_order,
     packed_scales,

@@ -16,6 +16,7 @@ import numba.extending
 from llvmlite import binding
 
 Item = TypeVar("Item")
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def native_lanes() -> int:
@@ -47,9 +48,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     """
     function.__qualname__ += f"_{_source_checksum():08x}_{LANES}"
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # nowhere to write: compile in each process
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, **_OPTIONS)
 
 
 def _source_checksum() -> int:
@@ -61,9 +62,10 @@ def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it.
 
     It cannot allocate: it runs without numba's reference counts, which are atomic operations.
+    Nor can Python call it, which saves compiling a wrapper.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return numba.njit(function, **options)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(function, **options, **_OPTIONS)
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:

@@ -11,11 +11,12 @@ chains would leave most lanes idle, so they take turns, with the components acro
 A tile's `own_fields`, [N, LANES] or else empty, add to the bias of each of its chains.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from spimtorch.kernels.cpu.jit import inline, kernel
+from spimtorch.kernels.cpu.packing import PackedModel
 from spimtorch.kernels.cpu.rng import flip_threshold, gumbel, next_bits, start_stream
 from spimtorch.kernels.cpu.simd import (
     BLOCK,
@@ -27,7 +28,6 @@ from spimtorch.kernels.cpu.simd import (
     full,
     load,
     load_block,
-    load_from,
     store,
     store_block,
     sum_lanes,
@@ -41,75 +41,9 @@ _FIELDS, _CHANGES, _THRESHOLDS, _TEMPERATURE = range(0, 4 * BLOCK, BLOCK)
 _TRIAL = _TEMPERATURE + 1
 
 
-class PackedModel(NamedTuple):
-    """A model and its constraints as the kernels read them; N is padded to whole blocks."""
-
-    components: np.ndarray  # x, [blocks, K, BLOCK]
-    couplings: np.ndarray  # J inside each block, [blocks, BLOCK, BLOCK]
-    bias: np.ndarray  # [N]
-    positive: int  # how many λ_k > 0
-    single: np.ndarray  # [N]: 1 for a spin that flips alone, 0 for one in a group
-    active_blocks: np.ndarray  # blocks with a spin that some chain may flip alone
-    members: np.ndarray  # the one-hot groups' spins, group after group
-    group_starts: np.ndarray  # [groups + 1], into members
-    columns: np.ndarray  # x again, [N, ⌈K / LANES⌉ · LANES], for few chains; else empty
-
-
 def scratch_rows(rank: int) -> int:
     """How many rows of LANES numbers a tile needs for its work."""
     return _TRIAL + rank
-
-
-@kernel
-def packed_order(weights: np.ndarray) -> np.ndarray:
-    """The components as they are packed."""
-    return np.concatenate((np.nonzero(weights > 0)[0], np.nonzero(~(weights > 0))[0]))
-
-
-@kernel
-def packed_scales(weights: np.ndarray) -> np.ndarray:
-    """√|λ|, but never 0, so that the projections can be scaled back."""
-    return np.sqrt(np.maximum(np.abs(weights), weights.dtype.type(1e-30)))
-
-
-@kernel
-def pack_components(
-    weights: np.ndarray, amplitudes: np.ndarray, packed: np.ndarray, couplings: np.ndarray
-) -> int:
-    """Fill `packed` and `couplings`, and return the number of positive weights.
-
-    `packed` is `PackedModel.components`, flat, with LANES more entries at its end.
-    """
-    rank = len(weights)
-    order = packed_order(weights)
-    scales, signs = packed_scales(weights)[order], np.sign(weights[order])
-    zeros, sums = np.zeros((BLOCK, LANES), packed.dtype), np.empty((BLOCK, LANES), packed.dtype)
-    for block in range(len(couplings)):
-        _pack_block(amplitudes, order, scales, block, packed[block * rank * BLOCK :])
-        # Only the first BLOCK lanes matter; the others read on into the next components.
-        products = load_block(zeros, 0)
-        for k in range(rank):
-            start = (block * rank + k) * BLOCK
-            products = add_outer(products, packed, start, signs[k] * load_from(packed, start))
-        store_block(sums, 0, products)
-        for a in range(BLOCK):
-            for b in range(BLOCK):
-                couplings[block, a, b] = sums[a, b]
-    return int((weights > 0).sum())
-
-
-@inline
-def _pack_block(
-    amplitudes: np.ndarray, order: np.ndarray, scales: np.ndarray, block: int, packed: np.ndarray
-) -> None:
-    start = block * BLOCK
-    for k in range(len(order)):
-        row, target, scale = amplitudes[order[k]][start:], packed[k * BLOCK :], scales[k]
-        if len(row) >= LANES:  # the next components overwrite the lanes beyond BLOCK
-            store(target, 0, scale * load(row, 0))
-        else:
-            for b in range(BLOCK):
-                target[b] = scale * row[b] if b < len(row) else 0
 
 
 @inline

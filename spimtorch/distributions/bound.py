@@ -1,0 +1,31 @@
+"""A model together with the parameters that it had when its distribution was made."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+
+class Bound(nn.Module):
+    """`torch.func.functional_call` puts a model's own parameters back when it returns, but a
+    distribution that it returned reads the model later. It must then see those of the call."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+        self.tensors = dict(self.named_parameters())
+
+    def is_swapped(self) -> bool:
+        """Whether the model now holds other tensors under the same names."""
+        now = dict(self.named_parameters())
+        return now.keys() == self.tensors.keys() and any(now[x] is not self.tensors[x] for x in now)
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of a function that reads the model."""
+        if self.is_swapped():
+            return torch.func.functional_call(self, self.tensors, (function, *arguments))
+        return function(*arguments)
+
+    def forward(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
