@@ -38,7 +38,7 @@ from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.tempering import Annealer
 
 LABELS = {"yeast": 14, "bibtex": 159}
-DECAYS = {"yeast": (0.1, 0.3, 1.0), "bibtex": (0.0003, 0.001, 0.003, 0.01)}
+DECAYS = {"yeast": (0.1, 0.3, 1.0), "bibtex": (0.001, 0.003, 0.01)}
 # The features' scale and scikit-learn's C. Small features leave the labels' own weights freer.
 CHAIN_SETTINGS = {
     "yeast": list(itertools.product((0.01, 0.03, 0.1), (1, 10, 100))),
@@ -102,10 +102,17 @@ def tuned(fit: Callable[[Rows, Any], Any], settings: Any, rows: Rows) -> Any:
     """The model of all rows, at the setting that is likeliest on a fifth of them held out."""
     order = torch.randperm(len(rows.x), generator=torch.Generator().manual_seed(0))
     held, kept = map(rows.part, order.tensor_split([len(order) // 5]))
-    with torch.enable_grad():
-        scores = {x: float(fit(kept, x).log_prob(*held).detach().mean()) for x in settings}
-        print(scores, flush=True)
-        return fit(rows, max(scores, key=scores.__getitem__))
+    fit = torch.enable_grad()(fit)
+    scores = {setting: held_out_score(fit(kept, setting), held) for setting in settings}
+    print(scores, flush=True)
+    return fit(rows, max(scores, key=scores.__getitem__))
+
+
+def held_out_score(model: Any, rows: Rows) -> float:
+    """The mean log P; with too many labels to sum, by the quicker, reverse estimate."""
+    if getattr(model, "layer", None) is not None and rows.y.shape[1] > 20:
+        return float(reverse_log_prob(model, rows, 8, 50).mean())
+    return float(model.log_prob(*rows).mean())
 
 
 class Chain:
@@ -204,9 +211,9 @@ def bibtex(experiment: Experiment) -> None:
     rank = 2 if experiment.quick else 32
     models, chain, test = fit_labels(experiment, "bibtex", [rank])
     model = models[rank]
-    d = model.layer(model.fields(test.x), time_limit=None, seed=0)
+    d = model.layer(model.fields(test.x), samples=64, time_limit=900, seed=0)
     forward = d.log_prob(test.y)
-    reverse = reverse_log_prob(model, test, *((2, 2) if experiment.quick else (16, 200)))
+    reverse = reverse_log_prob(model, test, *((2, 2) if experiment.quick else (16, 100)))
     rows = label_rows(models, chain, test)
     rows.append([f"K = {rank}, forward estimate", with_error(forward), wholly_right(d.mode, test)])
     rows.append([f"K = {rank}, reverse estimate", with_error(reverse), ""])
@@ -221,7 +228,7 @@ def vae(experiment: Experiment) -> None:
     data = load_mnist("mnist_sample" if quick else "mnist", experiment.data_root, labels=False)
     train, test = ((x[: 100 if quick else None] > 0).float() for x in (data.train, data.test))
     fit = notebook("8_discrete_vae")["train"]
-    models = {rank: fit(train, rank, 1 if quick else 12) for rank in (0, 1 if quick else 16)}
+    models = {rank: fit(train, rank, 1 if quick else 12) for rank in (0, 1 if quick else 32)}
     plain, coupled = models.values()
     with torch.no_grad():
         losses = [model(test) for model in models.values()]
@@ -242,7 +249,7 @@ def vae(experiment: Experiment) -> None:
     experiment.save("layer-vae", canvas)
     rows = [
         ["independent", with_error(losses[0]), ""],
-        ["Ising, K = 16", with_error(losses[1]), with_error(losses[0] - losses[1])],
+        ["Ising, K = 32", with_error(losses[1]), with_error(losses[0] - losses[1])],
     ]
     text = table(["Prior", "Test -ELBO", "Gain"], rows)
     text += (

@@ -82,15 +82,17 @@ class Enumeration(Method):
         weights = self._log_weights()
         log_partition = weights.of_first().logsumexp(-1, keepdim=True)
 
-        def partial_sum(part: slice) -> Tensor:
+        def partial_sums(part: slice) -> tuple[Tensor, Tensor]:
             spins = (self.first[part, None] + self.second).flatten(0, 1)
             values = function(aligned(spins, len(shape), 1))
             shares = (weights.of_states(part) - log_partition).exp().movedim(-1, 0)
             shares = padded_like(cast(aligned(shares, len(shape)), values), values)
             # A state that cannot occur may have an infinite value.
-            return (shares * values.where(shares > 0, 0)).sum(0)
+            return (shares * values.where(shares > 0, 0)).sum(0), shares.sum(0)
 
-        return torch.stack(in_chunks(partial_sum, self._parts(shape))).sum(0)
+        sums, totals = zip(*in_chunks(partial_sums, self._parts(shape)), strict=True)
+        # The shares sum to 1 only up to rounding, which large values would magnify.
+        return torch.stack(sums).sum(0) / torch.stack(totals).sum(0)
 
     def average_error(self, function: Function) -> Tensor:
         average = self.average(function, self.task.batch_shape)

@@ -21,6 +21,7 @@ from spimtorch.models.precision import without_autocast
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.sampler import Sampler
 
+# With weights of +0.3, the VAE of experiments/ising_layer.py lost 25 of its 64 latents.
 _FIRST_WEIGHT = 0.01
 
 
