@@ -8,7 +8,8 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
 
-from spimtorch.learning import SpimClassifier, SpimDensity
+from spimtorch import fit
+from spimtorch.learning import FittedMachine, SpimClassifier, SpimDensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BRIEF = {"hidden": 0, "penalty": 0}
@@ -47,3 +48,28 @@ def test_a_classifier_answers_in_the_users_columns_words_and_labels():
     assert fitted.fill_probabilities(gap).loc[7, "colour=red"] > 0.8
     every = pd.DataFrame({"colour": ["red", "green"] * 2, "class": [True, True, False, False]})
     assert np.exp(fitted.score_samples(every)).sum() == pytest.approx(1, abs=1e-5)
+
+
+DAYS = pd.to_datetime(["2024-01-31", "2024-03-01"] * 10)
+
+
+@pytest.mark.parametrize("labels", [DAYS.as_unit("s"), DAYS.date, DAYS.tz_localize("UTC")])
+def test_times_and_pandas_types_come_back_from_a_file(labels, tmp_path):
+    sizes = pd.Categorical(["small", "large"] * 10, ["small", "medium", "large"], ordered=True)
+    frame = pd.DataFrame(
+        {
+            "size": sizes,
+            "constant": pd.Categorical([1] * 20),
+            "bit": pd.array([True, None, False, True] * 5),
+            "day": DAYS,
+        }
+    )
+    fitted = fit(frame, labels, rank=1, max_steps=1, categorical_columns=["day"], **BRIEF)
+    fitted.save(tmp_path / "model")
+    rows, drawn = FittedMachine.load(tmp_path / "model").sample_rows(50)
+    assert drawn.dtype == np.asarray(labels).dtype
+    assert set(drawn) == set(np.asarray(labels))
+    assert rows.dtypes.drop("constant").equals(frame.dtypes.drop("constant"))
+    assert rows["constant"].dtype == "category"
+    assert rows.notna().all(axis=None)
+    assert set(rows["day"]) == set(DAYS)

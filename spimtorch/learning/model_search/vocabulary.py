@@ -1,5 +1,6 @@
 """The values and the types in which a user wrote each column, to give rows back in them."""
 
+import datetime
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ from spimtorch.formats.samples import Samples
 from spimtorch.models import Layout
 
 _PLAIN = (bool, int, float, str)
+_TIMES = ("date", "time", "datetime", "Timestamp")
 
 
 @dataclass
@@ -21,12 +23,15 @@ class Vocabulary:
         labels: the value of each class.
         label_type: NumPy's name for their type.
         titles: of the columns, if the rows were a data frame.
+        types: of those columns: the name of a type that its values do not imply, the levels of a
+            `category`, or None.
     """
 
     columns: list[list[Any]] = field(default_factory=list)
     labels: list[Any] = field(default_factory=list)
     label_type: str = "object"
     titles: list[Any] | None = None
+    types: list[Any] | None = None
 
     @classmethod
     def of_layout(cls, layout: Layout) -> "Vocabulary":
@@ -60,22 +65,25 @@ class Vocabulary:
             vocabulary.columns = [list(words) or bit for _, _, words in layout.columns]
             return vocabulary
         known = np.ones_like(samples.on) if samples.absent is None else ~samples.absent
+        types: list[Any] = [None] * len(layout.columns)
         for number, cells in features.items():
             _, first, words = layout.columns[number]
             on = samples.on[:, first : first + (len(words) or 1)]
-            found = _first_values(
-                cells, (on if words else np.hstack([~on, on])) & known[:, [first]]
-            )
+            rows_of = (on if words else np.hstack([~on, on])) & known[:, [first]]
+            found = _first_values(cells, rows_of)
             if not words and found.count(None) == 1:  # a constant column shows only one value
                 seen = found[found[0] is None]
-                found[found.index(None)] = seen if isinstance(seen, str) else type(seen)(seen <= 0)
+                is_number = isinstance(seen, int | float)
+                found[found.index(None)] = type(seen)(seen <= 0) if is_number else seen
             if None not in found:
                 vocabulary.columns[number] = found
+                types[number] = _pandas_type(cells.dtype, found)
+        vocabulary.types = types
         return vocabulary
 
     def classes(self) -> np.ndarray:
         """The labels, [classes]."""
-        return np.array(self.labels, self.label_type)
+        return np.array([*map(_restored, self.labels)], self.label_type)
 
     def rows(self, on: np.ndarray, layout: Layout) -> Any:
         """A data frame or an array, from features [rows, features] of 0 and 1."""
@@ -83,18 +91,26 @@ class Vocabulary:
         for values, (_, first, words) in zip(self.columns, layout.columns, strict=True):
             chosen = on[:, first : first + len(words)].argmax(1) if words else on[:, first]
             has_text = any(isinstance(value, str) for value in values)
-            columns.append(np.array(values, object if has_text else None)[chosen])
+            columns.append(
+                np.array([*map(_restored, values)], object if has_text else None)[chosen]
+            )
         if self.titles is None:
             table = np.column_stack(columns)
             return table.reshape(-1, *layout.shape) if len(layout.shape) > 1 else table
         import pandas
 
-        return pandas.DataFrame(dict(enumerate(columns))).set_axis(self.titles, axis=1)
+        frame = pandas.DataFrame(dict(enumerate(columns)))
+        for number, kind in enumerate(self.types or ()):
+            if isinstance(kind, dict):
+                kind = pandas.CategoricalDtype([*map(_restored, kind["levels"])], kind["ordered"])
+            if kind is not None:
+                frame[number] = frame[number].astype(kind)
+        return frame.set_axis(self.titles, axis=1)
 
 
 def _original_columns(
     rows: Any, labels: Any, layout: Layout
-) -> tuple[dict[int, np.ndarray], np.ndarray | None, list[Any] | None]:
+) -> tuple[dict[int, Any], np.ndarray | None, list[Any] | None]:
     """The cells behind each of the layout's columns that can be found, those of the label, and the
     titles of a data frame."""
     apart = labels is not None and not isinstance(labels, str | int | np.integer)
@@ -110,7 +126,7 @@ def _original_columns(
             frame.columns.tolist()[found[n]] if n in found else x for n, x in enumerate(names)
         ]
         titles = [x if isinstance(x, _PLAIN) else str(x) for x in titles]
-        return {n: _cells(frame.iloc[:, x]) for n, x in found.items()}, label_cells, titles
+        return {n: frame.iloc[:, x] for n, x in found.items()}, label_cells, titles
     if hasattr(rows, "toarray"):
         return {}, label_cells, None
     table = _cells(rows)
@@ -125,10 +141,41 @@ def _cells(values: Any) -> np.ndarray:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 
-def _first_values(cells: np.ndarray, rows_of: np.ndarray) -> list[Any]:
-    """For each column of the mask [rows, values], its first cell; None if it has no plain one."""
+def _first_values(cells: Any, rows_of: np.ndarray) -> list[Any]:
+    """For each column of the mask [rows, values], its first cell as JSON, or else None."""
     if len(cells) != len(rows_of):
         return [None] * rows_of.shape[1]
-    firsts = [cells[mask.argmax()] if mask.any() else None for mask in rows_of.T]
-    firsts = [x.item() if isinstance(x, np.generic) else x for x in firsts]
-    return [x if isinstance(x, _PLAIN) else None for x in firsts]
+    by_place = getattr(cells, "iloc", cells)
+    return [_stored(by_place[mask.argmax()]) if mask.any() else None for mask in rows_of.T]
+
+
+def _stored(value: Any) -> Any:
+    """A cell as JSON; None if it has no such form. A time goes with the name of its type."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return {"type": value.dtype.str, "value": int(value.astype(np.int64))}
+    if isinstance(value, datetime.date | datetime.time) and type(value).__name__ in _TIMES:
+        return {"type": type(value).__name__, "value": value.isoformat()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, _PLAIN) else None
+
+
+def _restored(value: Any) -> Any:
+    """The inverse of `_stored`."""
+    if not isinstance(value, dict):
+        return value
+    if value["type"] == "Timestamp":
+        import pandas
+
+        return pandas.Timestamp(value["value"])
+    if value["type"] in _TIMES:
+        return getattr(datetime, value["type"]).fromisoformat(value["value"])
+    return np.array(value["value"], value["type"])[()]
+
+
+def _pandas_type(dtype: Any, values: list[Any]) -> Any:
+    """An entry of `Vocabulary.types`, for a column whose samples take these stored values."""
+    if not hasattr(dtype, "categories"):
+        return None if isinstance(dtype, np.dtype) and dtype.kind != "M" else str(dtype)
+    levels = [*map(_stored, dtype.categories)]
+    levels += [x for x in values if x not in levels]  # the other value of a constant column
+    return None if None in levels else {"levels": levels, "ordered": bool(dtype.ordered)}
