@@ -97,7 +97,10 @@ def merge(target: BaseTarget, modes: list[Mode], broad: Pool, own: Pool) -> Pool
     easy = torch.tensor([_is_easy(own.log_weights[places[1] == x]) for x in range(count)] + [False])
     easy[:count] |= own_error[:count] < _PRECISE
     sharper = easy & ~(precise & (broad_error < own_error))
-    undecided = (excess.abs() <= 3 * errors.norm(dim=0)) & (precise | easy)
+    # One replica, whose error is 1, overshoots r-fold with a chance of up to 1 / r (Markov), and
+    # each mode is another chance. So it must be `count` times as heavy to overrule the other run.
+    luck = math.log(count) * broad_error.square() * (excess < 0)
+    undecided = (excess.abs() <= 3 * errors.norm(dim=0) + luck) & (precise | easy)
     own_wins = torch.where(undecided, sharper, excess > 0)
     log_weights = [
         broad.log_weights.masked_fill(own_wins[places[0]], -torch.inf),
