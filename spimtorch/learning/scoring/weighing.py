@@ -17,6 +17,7 @@ from spimtorch.sampling.tempering import systematic_draw
 # Set by experiments/clusters.py, where they give a mode's share to about 0.01.
 _CHAINS = 1024
 _DRAWS_A_CHAIN = 4
+_MORE_DRAWS = 3  # times as many again, for log Z; its error comes mostly from the draws
 _BURN_IN = 12
 _RECORDS = 12
 _LEAST_MOVED = 0.8  # the share of the chains that must have jumped by the end of the burn-in
@@ -80,6 +81,9 @@ def sample_by_jumps(
         if hopeless or (step == _BURN_IN and moved.float().mean() < _LEAST_MOVED):
             return None, scouts
     weights = torch.stack([_log_weights(machine, proposal, states) for states in records])
+    for _ in range(_MORE_DRAWS):
+        more = _log_weights(machine, proposal, proposal.draw(len(drawn), generator))
+        drawn_weights = torch.cat([drawn_weights, more])
     rate = float(accepted.float().mean())
     return JumpSamples(torch.stack(records).to(torch.int8), weights, drawn_weights, rate), scouts
 
