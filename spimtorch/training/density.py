@@ -22,6 +22,7 @@ from spimtorch.learning.model_search.trials import Task, Trial
 from spimtorch.learning.recipe import Recipe
 from spimtorch.learning.scoring.likelihood import (
     likelihood_metrics,
+    log_partition,
     settled_likelihood,
     warn_if_independent,
 )
@@ -40,6 +41,10 @@ from spimtorch.training.run_folder import RunFolder, flatten
 TRIALS_VERSION = 1
 _LIKELIHOOD_SHARE = 0.25  # of the time limit, after it
 _AGREEMENT = 2e-3
+_CHAINS = 256
+_ANNEALING_STEPS = (100, 2000)  # at least, and at most before they double
+_TIMED_STEPS = 20
+_PASSES = 4  # a check of the jumps' estimate, the reverse chains' burn-in, and the two annealings
 # The search sets the size and the start of each model, its batches and when it stops.
 _UNUSED_KEYS = ("model.", "early_stopping.", "data.batch_size", "data.shift", "readout")
 _UNUSED_TRAINER_KEYS = (
@@ -86,9 +91,9 @@ def search_for_model(config: Config, data: SpinData, run: RunFolder) -> None:
         save_figure(rank_figure([x.record() for x in trials]), run.figures / "ranks.png")
         warn_if_independent(machine, data.validation, data.train)
         limit = _LIKELIHOOD_SHARE * choices.time_limit
-        steps = max(100, min(2000, round(100 * limit)))
+        steps = _affordable_steps(machine, limit)
         found = settled_likelihood(
-            machine, data.test, data.train, 256, steps, time_limit=limit, within=_AGREEMENT
+            machine, data.test, data.train, _CHAINS, steps, time_limit=limit, within=_AGREEMENT
         )
         metrics |= likelihood_metrics(found)
         board.add_scalars({"test/log_likelihood": metrics["test_log_likelihood"]}, len(trials))
@@ -103,6 +108,16 @@ def search_for_model(config: Config, data: SpinData, run: RunFolder) -> None:
         "timed_out": search.timed_out,
     }
     write_json(run.metrics, {**metrics, "seconds": round(time.perf_counter() - started, 1)})
+
+
+def _affordable_steps(machine: LayeredMachine, seconds: float) -> int:
+    """The length of annealing with which a likelihood takes about so long on this computer."""
+    h = machine.hamiltonian()
+    began = time.perf_counter()
+    log_partition(h, _CHAINS, _TIMED_STEPS, one_hot=machine.layout.one_hot)
+    seconds_a_step = _PASSES * (time.perf_counter() - began) / _TIMED_STEPS
+    fewest, most = _ANNEALING_STEPS
+    return max(fewest, min(most, round(seconds / seconds_a_step)))
 
 
 def rank_figure(records: Sequence[dict[str, Any]]) -> Figure:

@@ -76,6 +76,7 @@ class Search:
         self.trials: list[Trial] = []
         self.steps_of_last_trial = 0
         self.balancing_seconds = 0.0
+        self.deadline = time.monotonic() + choices.time_limit
         self.size, self.timed_out = task.layout.visible, False
         self.steps = min(_MOST_STEPS, max(_FEWEST_STEPS, len(task.train)))
         self.penalty = PENALTY if choices.penalty is None else choices.penalty
@@ -84,19 +85,24 @@ class Search:
         """The winner."""
         wanted = self.choices.hidden
         self.task.warm_up()
+        self.deadline = time.monotonic() + self.choices.time_limit
         best = self._climbed(self._visible_designs())
         task = self.task
         if task.plan.balances and needs_equilibrate(best.machine, task.train, task.clusters):
             self.balancing_seconds = _BALANCING_SHARE * self.choices.time_limit
-        best = self._tuned(best)
+        # With few rows, a larger model can win only under the right penalty.
+        many_rows = len(task.train) > _MANY_ROWS
+        visible = best = best if many_rows else self._tuned(best)
         if wanted != 0 and (self.choices.rank != 1 or wanted):
-            best = self._with_hidden_spins(best)
+            best = self._with_hidden_spins(visible)
+        if many_rows or best is not visible:
+            best = self._tuned(best)
         last: Trial | None = best
         for length in (4, 12, 24):  # one slip is allowed, since the scores are noisy
             last = self._try(best.design, best.penalty, length * self.steps, last, 0)
             gained = last is not None and _beats(last, best)
             best = last if last is not None and last.score > best.score else best
-            if last is None or not (gained or (length == 4 and len(self.task.train) > _MANY_ROWS)):
+            if last is None or not (gained or (length == 4 and many_rows)):
                 break
         return self._or_untrained(best)
 
@@ -112,8 +118,7 @@ class Search:
     @property
     def seconds_left(self) -> float:
         """Of the time limit."""
-        used = sum(trial.seconds for trial in self.trials)
-        return self.choices.time_limit - self.balancing_seconds - used
+        return self.deadline - self.balancing_seconds - time.monotonic()
 
     def _visible_designs(self) -> list[Design]:
         if (rank := self.choices.rank) is not None:
@@ -126,7 +131,7 @@ class Search:
 
     def _with_hidden_spins(self, visible: Trial) -> Trial:
         """A few hidden spins join the visible model. More do better from a fresh start, and then
-        replace visible couplings of low rank."""
+        replace the visible couplings, if those have a low rank or the hidden spins are the more."""
         rank, wanted, own = self.choices.rank, self.choices.hidden, visible.design.visible_rank
 
         def design(hidden: int, visible_rank: int | None) -> Design:
@@ -144,14 +149,14 @@ class Search:
         best = joined if joined is not None and (wanted or _beats(joined, visible)) else visible
         last = None
         for hidden in [wanted] if wanted else _HIDDEN[1:]:
-            fresh = design(hidden, None if own is None else 0)
-            trial = self._try(fresh, visible.penalty, 3 * self.steps, None)
+            fresh = design(hidden, None if own is None and hidden < self.size else 0)
+            trial = self._try(fresh, visible.penalty, 2 * self.steps, None)
             if trial is None or (last is not None and not _beats(trial, last)):
                 break
             best, last = trial if _beats(trial, best) else best, trial
             if hidden >= self.size or (hidden > _HIDDEN[1] and best is not trial):
                 break
-        return best if best is visible else self._tuned(best)
+        return best
 
     def _climbed(self, designs: list[Design]) -> Trial:
         """Try ever larger ranks, each from the one before, while they gain."""
@@ -196,12 +201,13 @@ class Search:
         steps, number = min(steps, self.choices.most_steps or steps), len(self.trials)
         if self.earlier and (self.earlier[0].design, self.earlier[0].penalty) == (design, penalty):
             self.trials.append(self.earlier.pop(0))
+            self.deadline -= self.trials[-1].seconds
             return self.trials[-1]
         allowed = self.seconds_left - (spare or 0) * self.choices.time_limit
         if spare is not None and (self.earlier or allowed < self.trials[-1].seconds / 2):
             self.timed_out = True
             return None
-        trial = self.task.run(design, penalty, steps, parent, time.monotonic() + 0.9 * allowed)
+        trial = self.task.run(design, penalty, steps, parent, time.monotonic() + allowed)
         self.steps_of_last_trial = trial.steps - (parent.steps if parent else 0)
         self.timed_out |= self.steps_of_last_trial < steps
         self.trials.append(trial)

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,19 +19,22 @@ from spimtorch.learning.machines.layered import LayeredMachine
 from spimtorch.learning.mixture import Mixture
 from spimtorch.learning.model_search.architectures import Design, fresh_machine, inherit
 from spimtorch.learning.model_search.loops import run_bare, run_in_trainer
+from spimtorch.learning.model_search.whitening import WhitenedAdam, Whitening
 from spimtorch.learning.plan import LearnerPlan
 from spimtorch.learning.recipe import Recipe, limited_threads, useful_threads
 from spimtorch.learning.schedules import WarmUpAndDecay
 from spimtorch.learning.scoring.evaluation import mean_scores
 from spimtorch.learning.scoring.likelihood import Ends, likelihood_of_rows
 from spimtorch.models import Layout
+from spimtorch.models.blocks import FullRank
 
 _CHAINS, _ANNEALING = 128, (300, 1200)
 _WORK_AN_ANNEALING, _AGREEMENT = 2e10, 2e-3
 # Past this many steps the peak learning rate falls as 1/√steps (tuned by experiments/density.py).
 _STEPS_AT_FULL_RATE = 2000
 _HIGHEST_RATE = 1.3  # times the recipe's
-_SAMPLING = 0.9  # of the time for balancing; the rest is for scoring
+# Beside jumps, more sweeps than this gain nothing for hidden spins (experiments/density.py).
+_SWEEPS_WITH_JUMPS = 1
 _HARMED = 1.01  # times a score, which is negative; beyond the noise of its estimate
 _LARGEST_PARAMETER = 1e6  # beyond it, energies lose all their digits
 _SCORED_ROWS = 20_000
@@ -79,6 +82,7 @@ class Task:
         threads: None takes one, or more for a large model.
         plan: the objective and the optimiser of every trial.
         trainer: arguments of a Lightning trainer for every trial; None takes a bare loop.
+        scoring_seconds: how long each scoring has taken, to leave time for the next.
     """
 
     train: Tensor
@@ -90,16 +94,23 @@ class Task:
     threads: int | None = None
     plan: LearnerPlan = field(default_factory=LearnerPlan)
     trainer: Mapping[str, Any] | None = None
+    scoring_seconds: list[float] = field(default_factory=lambda: [0.0])
 
     @cached_property
     def clusters(self) -> Mixture:
         """Of the training rows."""
         return Mixture.of_rows(self.train, self.layout)
 
+    @cached_property
+    def whitening(self) -> Whitening:
+        """Of the training rows."""
+        return Whitening.of_rows(self.train)
+
     def run(
         self, design: Design, penalty: float, steps: int, parent: Trial | None, deadline: float
     ) -> Trial:
-        """Train from `parent`'s parameters. The rates fall to 0 by `steps`, or by the deadline."""
+        """Train from `parent`'s parameters. The rates fall to 0 by `steps`, or in time to score
+        the machine by the deadline."""
         began, before = time.monotonic(), parent.steps if parent else 0
         seed = (self.seed + 7919 * before) % 2**63
         machine = fresh_machine(design, self.layout, self.train, seed).to(self.device)
@@ -109,7 +120,7 @@ class Task:
         same_design = parent is not None and parent.design == design
         age = steps + (before // 2 if same_design else 0)
         peak = min(_HIGHEST_RATE, math.sqrt(_STEPS_AT_FULL_RATE / age))
-        schedule = WarmUpAndDecay(steps, peak, deadline)
+        schedule = WarmUpAndDecay(steps, peak, began + self._before_scoring(deadline - began))
         learner = self.plan.build(
             machine,
             self.train,
@@ -119,6 +130,7 @@ class Task:
             seed=seed,
             schedule=schedule,
             label_weight=self.label_weight,
+            **self._for_hidden_spins(machine, recipe),
         )
         label_weight = learner.label_weight
         useful = useful_threads(recipe.batch_size, recipe.rank, machine.layout.num_spins)
@@ -147,7 +159,7 @@ class Task:
         """
         began, machine = time.monotonic(), copy.deepcopy(trial.machine)
         if not self.plan.balances or not balance(
-            machine, self.train, self.clusters, _SAMPLING * seconds
+            machine, self.train, self.clusters, self._before_scoring(seconds)
         ):
             return trial
         recipe = Recipe(len(self.train), machine.layout, trial.rank)
@@ -158,20 +170,40 @@ class Task:
         seconds = time.monotonic() - began
         return replace(trial, log_likelihood=fit, score=score, seconds=seconds, machine=machine)
 
+    def _for_hidden_spins(self, machine: LayeredMachine, recipe: Recipe) -> dict[str, Any]:
+        """The learner's arguments that suit a full block of couplings to hidden spins."""
+        block = machine.model.to_hidden
+        if not (isinstance(block, FullRank) and self.plan.uses_plain_adam):
+            return {}
+        rates = self.plan.rates or recipe.rates
+        optimizer = partial(
+            WhitenedAdam, couplings=block.entries, whitening=self.whitening, momentum=rates.momentum
+        )
+        settings: dict[str, Any] = {"optimizer": optimizer, "rates": rates}
+        if self.plan.jumps and len(self.clusters) > 1:
+            settings["sweeps"] = self.plan.settings.get("sweeps") or _SWEEPS_WITH_JUMPS
+        return settings
+
+    def _before_scoring(self, seconds: float) -> float:
+        """The part of so many seconds that scoring leaves; at least half."""
+        return max(seconds / 2, seconds - self.scoring_seconds[-1])
+
     def _scores(
         self, machine: LayeredMachine, rank: int, label_weight: float, deadline: float
     ) -> tuple[float, float]:
         """A trial's `log_likelihood` and its `score`."""
+        began = time.monotonic()
         rows = self.validation[:_SCORED_ROWS]
         work = _CHAINS * machine.layout.num_spins * (rank + 25)
         ends = Ends(deadline, min(_ANNEALING[1], _WORK_AN_ANNEALING / work), _AGREEMENT)
         found = likelihood_of_rows(
             machine, rows, self.train, _CHAINS, _ANNEALING[0], ends=ends, clusters=self.clusters
         )
-        fit = float(found[1].mean())
-        if not label_weight:
-            return fit, fit
-        return fit, fit + label_weight * mean_scores(machine, rows, True)["label_likelihood"]
+        fit = score = float(found[1].mean())
+        if label_weight:
+            score += label_weight * mean_scores(machine, rows, True)["label_likelihood"]
+        self.scoring_seconds.append(time.monotonic() - began)
+        return fit, score
 
     def warm_up(self) -> None:
         """Compile the kernels on a toy task, so that no time limit pays for it."""
