@@ -93,6 +93,17 @@ def test_estimates_that_agree_below_the_bound_are_not_converged(monkeypatch):
     assert not found.converged and exact < found.forward.value < exact + 0.3
 
 
+def test_a_repeated_row_counts_once_in_the_bound():
+    h = curie_weiss(4).hamiltonian()
+    states = all_states(4, torch.float32)
+    rows = states.repeat(20, 1)
+    machine = machine_from(h, Layout((4,)))
+    found = settled_likelihood(machine, rows, rows, steps=20, time_limit=0, exact=False)
+    exact = (-dense_energies(h, states)).log_softmax(0).mean().item()
+    assert found.converged
+    assert found.forward.value == pytest.approx(exact, abs=0.1)
+
+
 def test_fit_learns_the_weights_of_two_modes():
     generator = Generator((0.8, 0.2), 30, 0.03, 1)
     rows = generator.draw(2000)
