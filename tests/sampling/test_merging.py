@@ -1,11 +1,13 @@
-"""Which of the two annealings of `equilibrate` counts in a mode."""
+"""Which scouts of `equilibrate` share a mode, and which of its two annealings counts there."""
 
 import math
 
 import pytest
 import torch
 
-from spimtorch.sampling.equilibrium import mixture
+from experiments.block_models import mixed_signs
+from spimtorch import equilibrate
+from spimtorch.sampling.equilibrium import mixture, target
 from spimtorch.sampling.equilibrium.replicas import REPLICAS, Pool
 
 MODES = 64
@@ -27,3 +29,12 @@ def test_cooling_overrules_a_precise_weight_only_beyond_its_luck(
     broad, own = (Pool(states, states, weights, 0) for weights in (cooled, noise))
     merged = mixture.merge(None, [None] * MODES, broad, own)
     assert bool(merged.log_weights[0, 0].isfinite()) == counts
+
+
+@pytest.mark.usefixtures("first_trusted_result")
+def test_a_light_mode_stays_apart_from_its_neighbour_at_any_rank(monkeypatch):
+    monkeypatch.setattr(target, "_FEW_COMPONENTS", 0)
+    model = mixed_signs(150)
+    found = equilibrate(model.hamiltonian(), 400, time_limit=None)
+    assert found.converged
+    assert abs(found.log_partition - model.log_partition) < 4 * found.log_partition_error

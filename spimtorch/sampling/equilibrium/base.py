@@ -35,6 +35,7 @@ class BaseTarget(ABC):
         most_chains: how many chains a replica is worth running, unless more samples are wanted.
         reach: scouts share a mode if their means lie within this many times the squared distance
             between the two halves of one scout's records.
+        wide_reach: takes its place if that leaves many modes.
     """
 
     h: Energy
@@ -44,6 +45,7 @@ class BaseTarget(ABC):
     log_factor: float
     most_chains: int
     reach = 1.5  # scouts of one mode are expected at 0.5
+    wide_reach = reach
 
     def __init__(
         self,

@@ -12,6 +12,7 @@ from spimtorch.sampling.equilibrium.known import known_scouts
 from spimtorch.sampling.equilibrium.target import Target
 
 MOST_MODES = 80  # 32 patterns and their mirror images, with room for spurious states
+_FEW_MODES = 24  # each costs a call of the kernel, so with more the similar ones are pooled
 _SETTLING_SWEEPS = 40
 _RECORDS = 12
 _SWEEPS_A_RECORD = 2
@@ -46,14 +47,18 @@ class Sightings(NamedTuple):
 
     Attributes:
         spins, means: each scout's last state and its mean spins, [scouts, free].
-        ranges: the squared distance within which other scouts' means may be of the same mode.
+        spreads: the squared distance between the means of the two halves of its records.
         log_weights: the mean-field estimate of its mode's weight.
     """
 
     spins: Tensor
     means: Tensor
-    ranges: Tensor
+    spreads: Tensor
     log_weights: Tensor
+
+    def ranges(self, reach: float) -> Tensor:
+        """The squared distance within which other scouts' means may be of the same mode."""
+        return reach * self.spreads + 4  # which is one spin's flip
 
 
 class Survey(NamedTuple):
@@ -62,11 +67,13 @@ class Survey(NamedTuple):
     Attributes:
         groups: the indices of each mode's scouts, the heaviest first.
         crowded: whether heavy scouts were left over, for want of room.
+        reach: by which they were sorted.
     """
 
     sightings: Sightings
     groups: list[Tensor]
     crowded: bool
+    reach: float
 
 
 def find_modes(
@@ -98,7 +105,8 @@ def look_again(
     old = survey.sightings
     placed = torch.cat(survey.groups)
     distances = torch.cdist(new.means, old.means[placed]).square()
-    strays = (distances > old.ranges[placed].minimum(new.ranges[:, None])).all(1)
+    ranges = old.ranges(survey.reach)[placed].minimum(new.ranges(survey.reach)[:, None])
+    strays = (distances > ranges).all(1)
     if survey.crowded or not _matter(new.log_weights[strays], old, survey.groups):
         return modes, survey, False
     survey = _gather(target, Sightings(*map(torch.cat, zip(old, new, strict=True))))
@@ -134,8 +142,8 @@ def _settle(target: BaseTarget, chains: Chains) -> Sightings:
     chains, late = _watch(target, chains, _RECORDS // 2)
     target.observe(chains.spins)
     means = (early + late) / 2
-    ranges = target.reach * (early - late).square().sum(1) + 4  # which is one spin's flip
-    return Sightings(chains.spins, means.cpu(), ranges.cpu(), target.mean_field_weights(means))
+    spreads = (early - late).square().sum(1)
+    return Sightings(chains.spins, means.cpu(), spreads.cpu(), target.mean_field_weights(means))
 
 
 def _watch(target: BaseTarget, chains: Chains, records: int) -> tuple[Chains, Tensor]:
@@ -148,16 +156,26 @@ def _watch(target: BaseTarget, chains: Chains, records: int) -> tuple[Chains, Te
 
 
 def _gather(target: BaseTarget, sightings: Sightings) -> Survey:
+    """The modes by the narrow reach, if they are few.
+
+    The wide reach can take a light mode for part of a heavy neighbour, and it is then undercounted.
+    """
+    survey = _sort(sightings, target.size, target.reach)
+    if len(survey.groups) <= _FEW_MODES:
+        return survey
+    return _sort(sightings, target.size, target.wide_reach)
+
+
+def _sort(sightings: Sightings, size: int, reach: float) -> Survey:
     """Sort the scouts into modes.
 
     Heavy scouts lead modes first, but keep a distance from each other that halves pass by pass.
     So the many variants of one cluster cannot crowd out a distant cluster.
     """
-    size = target.size
     weights = sightings.log_weights
     order = weights.argsort(descending=True, stable=True)
     order = order[weights[order] >= weights.max() - _UNLIKELY - _UNLIKELY_A_SPIN * size]
-    means, ranges = sightings.means[order], sightings.ranges[order]
+    means, ranges = sightings.means[order], sightings.ranges(reach)[order]
     distances = torch.cdist(means, means).square()
     near = distances <= ranges.minimum(ranges[:, None])
     nearest = torch.full_like(ranges, torch.inf)
@@ -175,12 +193,12 @@ def _gather(target: BaseTarget, sightings: Sightings) -> Survey:
         groups.append(order[members])
         left &= ~members
         nearest = nearest.minimum(distances[leader])
-    return Survey(sightings, groups, _matter(weights[order[left]], sightings, groups))
+    return Survey(sightings, groups, _matter(weights[order[left]], sightings, groups), reach)
 
 
 def _describe(target: BaseTarget, survey: Survey) -> list[Mode]:
     """Fit independent spins to chains that start from each mode's scouts."""
-    sightings, groups, _ = survey
+    sightings, groups = survey.sightings, survey.groups
     starts = torch.cat([x[torch.arange(_SURVEYORS) * len(x) // _SURVEYORS] for x in groups])
     chains = Chains(sightings.spins[starts], target.new_seed())
     chains, means = _watch(target, chains, _RECORDS)

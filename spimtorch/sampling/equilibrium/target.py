@@ -70,7 +70,7 @@ class Target(BaseTarget):
             self.patterns = weights, amplitudes[:, self.free]
             self._orthogonalise(MulticomponentHamiltonian(*self.patterns))
             if len(self.rows) > _FEW_COMPONENTS:
-                self.reach = _WIDE_REACH
+                self.wide_reach = _WIDE_REACH
 
     def energies(self, spins: Tensor) -> Tensor:
         return self.h(spins, validate=False)
