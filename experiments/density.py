@@ -30,6 +30,8 @@ PUBLISHED = {
     "dna": (-79.06, "HCLT"),
     "bbc": (-242.40, "MADE"),
 }
+# A second search, for a set that is still gaining at the default limit on a slow computer.
+LONGER_SECONDS = {"plants": 470}
 SPLITS = {"path": "train", "validation_path": "valid", "test_path": "test"}
 PAIRWISE_OPTIMUM = -3.2785
 PIXELS = {
@@ -50,13 +52,15 @@ def brief(experiment: Experiment) -> dict:
     return {"time_limit": 0.3, "max_steps": 5} if experiment.quick else {}
 
 
-def search(experiment: Experiment, name: str) -> Path:
-    """The folder of a finished search on one of the sets."""
-    folder = experiment.out / "density" / name
+def search(experiment: Experiment, name: str, seconds: int | None = None) -> Path:
+    """The folder of a finished search on one of the sets, by default with the usual time limit."""
+    folder = experiment.out / "density" / (f"{name}-{seconds}s" if seconds else name)
     files = {
         k: experiment.data_root / f"density/{name}/{name}.{x}.data.gz" for k, x in SPLITS.items()
     }
     words = ["experiment=density", "threads=1"]
+    if seconds:
+        words.append(f"search.time_limit={seconds}")
     if experiment.quick:
         folder.mkdir(parents=True, exist_ok=True)
         np.save(folder / "rows.npy", toy_rows())
@@ -66,33 +70,35 @@ def search(experiment: Experiment, name: str) -> Path:
     return folder
 
 
+def result_row(name: str, folder: Path) -> list:
+    """A search's test likelihood beside the best published one."""
+    found = json.loads((folder / "metrics.json").read_bytes())
+    best, method = PUBLISHED[name]
+    forward, reverse = (found[f"test_log_likelihood_{x}"] for x in ("forward", "reverse"))
+    second = "exact" if found["likelihood_exact"] else f"{reverse:.3f}"
+    return [
+        folder.name.replace("-", ", limit "),
+        f"{forward:.3f} ± {found['test_log_likelihood_forward_error']:.2f}",
+        second + " (not converged)" * (not found["likelihood_converged"]),
+        f"{best:.2f} {method}",
+        f"{(found['test_log_likelihood'] - best) / -best:+.1%}",
+        found["rank"],
+        found["hidden"],
+        f"{found['seconds']:.0f}" + " (limit)" * found["timed_out"],
+    ]
+
+
 def benchmarks(experiment: Experiment) -> None:
     canvas, panels = figure(10, 5.5, 2, 3)
     rows, growth = [], []
     for name, axes in zip(
         list(PUBLISHED)[: 1 if experiment.quick else None], panels.flat, strict=False
     ):
-        folder, (best, method) = search(experiment, name), PUBLISHED[name]
-        found, trials = (
-            json.loads((folder / f"{x}.json").read_bytes()) for x in ("metrics", "history")
-        )
-        forward, reverse = (found[f"test_log_likelihood_{x}"] for x in ("forward", "reverse"))
-        ours = f"{forward:.3f} ± {found['test_log_likelihood_forward_error']:.2f}"
-        second = "exact" if found["likelihood_exact"] else f"{reverse:.3f}"
-        margin = f"{(found['test_log_likelihood'] - best) / -best:+.1%}"
-        seconds = f"{found['seconds']:.0f}" + " (limit)" * found["timed_out"]
-        rows.append(
-            [
-                name,
-                ours,
-                second,
-                f"{best:.2f} {method}",
-                margin,
-                found["rank"],
-                found["hidden"],
-                seconds,
-            ]
-        )
+        folder = search(experiment, name)
+        rows.append(result_row(name, folder))
+        if name in LONGER_SECONDS:
+            rows.append(result_row(name, search(experiment, name, LONGER_SECONDS[name])))
+        trials = json.loads((folder / "history.json").read_bytes())
         visible, hidden = (
             [x["log_likelihood"] for x in trials if bool(x["design"]["hidden"]) == kind]
             for kind in (False, True)

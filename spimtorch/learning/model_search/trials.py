@@ -33,7 +33,7 @@ _WORK_AN_ANNEALING, _AGREEMENT = 2e10, 2e-3
 # Past this many steps the peak learning rate falls as 1/√steps (tuned by experiments/density.py).
 _STEPS_AT_FULL_RATE = 2000
 _HIGHEST_RATE = 1.3  # times the recipe's
-# Beside jumps, more sweeps than this gain nothing for hidden spins (experiments/density.py).
+# Beside jumps, more sweeps gain hidden spins less than more steps do (measured on plants).
 _SWEEPS_WITH_JUMPS = 1
 _HARMED = 1.01  # times a score, which is negative; beyond the noise of its estimate
 _LARGEST_PARAMETER = 1e6  # beyond it, energies lose all their digits

@@ -16,7 +16,7 @@ from spimtorch.data.spin_data import known_means
 from spimtorch.learning.optim import LeanAdam
 from spimtorch.models.precision import without_autocast
 
-# Tuned on the validation rows of experiments/density.py.
+# Set on the validation rows of plants, and checked on the other sets of experiments/density.py.
 _RATE = 3.0  # times the plain rate, along a direction of average variance
 _RIDGE = 0.05  # of the average variance; it bounds the rate where the rows hardly vary
 # The variances beyond the first few dozen are much alike, so they share one factor.
