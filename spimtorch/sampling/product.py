@@ -56,6 +56,10 @@ class Product:
             return means.index_copy(1, self.grouped.to(fields.device), of_members)
         return means
 
+    def state_count(self) -> int:
+        """How many states obey the groups."""
+        return 2 ** int(self.single.sum()) * math.prod(map(len, self.groups))
+
     def states(self, numbers: Tensor) -> Tensor:
         """The states [rows, size] with these numbers: a digit for each group, then a bit a spin."""
         spins = -torch.ones(len(numbers), len(self.single))

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -28,18 +29,13 @@ _HOLDING_FIELD = 200.0  # no other field of a base distribution comes near it
 def exact_log_partition(machine: Machine) -> float | None:
     """log Z from every visible state; None if there are too many, or a second hidden layer."""
     layout, like = machine.layout, next(machine.parameters())
-    groups = [list(group) for group in layout.one_hot]
-    singles = sorted(set(range(layout.visible)) - {i for group in groups for i in group})
-    variables = groups + [[layout.num_spins, i] for i in singles]  # one spare column takes "off"
-    count = math.prod(map(len, variables))
-    if layout.deep or count > MOST_STATES:
+    seen = replace(layout, hidden=0, deep=0)
+    product = Product(seen.num_spins, seen.one_hot)
+    if layout.deep or product.state_count() > MOST_STATES:
         return None
     sums = []
-    for numbers in torch.arange(count).split(_STATES_AT_ONCE):
-        states = torch.full((len(numbers), layout.num_spins + 1), -1.0)
-        for members in variables:
-            states.scatter_(1, torch.tensor(members)[numbers % len(members), None], 1)
-            numbers = numbers // len(members)
+    for numbers in torch.arange(product.state_count()).split(_STATES_AT_ONCE):
+        states = product.states(numbers)
         energies = machine(states[:, : layout.visible].to(like))
         sums.append((-energies.cpu().double()).logsumexp(0))
     return float(torch.stack(sums).logsumexp(0))

@@ -24,14 +24,14 @@ class Enumerated(NamedTuple):
 def enumerate_states(target: GeneralTarget, count: int) -> Enumerated | None:
     """None if the states are too many, or if the time runs out."""
     product, size = target.product, len(target.held)
-    total = 2 ** int(product.single.sum()) * math.prod(map(len, product.groups))
+    total = product.state_count()
     if total * size > _MOST_SPINS:
         return None
     parts = list[Tensor]()
     for numbers in torch.arange(total).split(max(1, _SPINS_AT_ONCE // size)):
         if parts and target.out_of_time():
             return None
-        parts.append(-target.energies(_states(target, numbers)).cpu().double())
+        parts.append(-target.energies(target.cast(product.states(numbers))).cpu().double())
     log_weights = torch.cat(parts)
     log_z = float(log_weights.logsumexp(0))
     if not math.isfinite(log_z):
@@ -39,16 +39,4 @@ def enumerate_states(target: GeneralTarget, count: int) -> Enumerated | None:
     shares = log_weights.softmax(0).numpy()
     chosen = torch.from_numpy(target.generator.choice(total, count, p=shares))
     error = torch.finfo(target.like.dtype).eps * (size + abs(log_z))
-    return Enumerated(_states(target, chosen), log_z, error)
-
-
-def _states(target: GeneralTarget, numbers: Tensor) -> Tensor:
-    """The states [rows, free] with these numbers: a digit for each group, then a bit a spin."""
-    spins = -torch.ones(len(numbers), target.size)
-    for group in target.product.groups:
-        spins[torch.arange(len(numbers)), torch.tensor(group)[numbers % len(group)]] = 1
-        numbers = numbers // len(group)
-    single = target.product.single
-    bits = numbers[:, None] >> torch.arange(int(single.sum())) & 1
-    spins[:, single] = 2 * bits.to(spins.dtype) - 1
-    return target.cast(spins)
+    return Enumerated(target.cast(product.states(chosen)), log_z, error)

@@ -108,7 +108,7 @@ class Target(BaseTarget):
     def sweep_tilted(
         self, spins: Tensor, beta: float, fields: Tensor, labels: Tensor, sweeps: int
     ) -> Tensor:
-        """The kernels take one bias for all chains, so the labels take turns."""
+        """The labels take turns, each with a bias of its own."""
         parts = beta * self.h.weights, self.h.amplitudes, fields[0]
         tilted = MulticomponentHamiltonian(*parts).requires_grad_(False)
         assert tilted.bias is not None
