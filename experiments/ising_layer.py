@@ -38,7 +38,11 @@ from spimtorch.sampling import Chains, Sampler
 from spimtorch.sampling.tempering import Annealer
 
 LABELS = {"yeast": 14, "bibtex": 159}
-DECAYS = {"yeast": (0.1, 0.3, 1.0), "bibtex": (0.001, 0.003, 0.01)}
+# The weight decay and the seed. Low ranks have local optima, so yeast tries three starts.
+SETTINGS = {
+    "yeast": list(itertools.product((0.1, 0.3, 1.0), range(3))),
+    "bibtex": list(itertools.product((0.001, 0.003, 0.01), range(1))),
+}
 # The features' scale and scikit-learn's C. Small features leave the labels' own weights freer.
 CHAIN_SETTINGS = {
     "yeast": list(itertools.product((0.01, 0.03, 0.1), (1, 10, 100))),
@@ -102,12 +106,13 @@ def tuned(fit: Callable[[Rows, Any], Any], settings: Any, rows: Rows) -> Any:
     """The model of all rows, at the setting that is likeliest on a fifth of them held out."""
     order = torch.randperm(len(rows.x), generator=torch.Generator().manual_seed(0))
     held, kept = map(rows.part, order.tensor_split([len(order) // 5]))
-    fit = torch.enable_grad()(fit)
-    scores = {setting: held_out_score(fit(kept, setting), held) for setting in settings}
-    print(scores, flush=True)
-    return fit(rows, max(scores, key=scores.__getitem__))
+    with torch.enable_grad():
+        scores = {setting: held_out_score(fit(kept, setting), held) for setting in settings}
+        print(scores, flush=True)
+        return fit(rows, max(scores, key=scores.__getitem__))
 
 
+@torch.no_grad()
 def held_out_score(model: Any, rows: Rows) -> float:
     """The mean log P; with too many labels to sum, by the quicker, reverse estimate."""
     if getattr(model, "layer", None) is not None and rows.y.shape[1] > 20:
@@ -170,7 +175,9 @@ def fit_labels(experiment: Experiment, name: str, ranks: Any) -> tuple[dict[int,
     fit = partial(notebook("7_several_labels")["train"], **options)
     tried = slice(1 if experiment.quick else None)
     models = {
-        rank: tuned(lambda rows, decay, k=rank: fit(*rows, k, decay), DECAYS[name][tried], train)
+        rank: tuned(
+            lambda rows, setting, k=rank: fit(*rows, k, *setting), SETTINGS[name][tried], train
+        )
         for rank in (0, *ranks)
     }
     return models, tuned(Chain, CHAIN_SETTINGS[name][tried], train), test
@@ -190,7 +197,7 @@ def label_rows(models: dict[int, Any], chain: Chain, test: Rows) -> list[list[st
 
 @torch.no_grad()
 def yeast(experiment: Experiment) -> None:
-    ranks = (2,) if experiment.quick else (1, 2, 4, 6, 8, 10, 14)
+    ranks = (2,) if experiment.quick else (1, 2, 4, 8, 14)
     models, chain, test = fit_labels(experiment, "yeast", ranks)
     rows = label_rows(models, chain, test)
     for rank in sorted({2, 8, 14} & set(ranks)):
