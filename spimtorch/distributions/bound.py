@@ -14,7 +14,7 @@ class Bound(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
-        self.tensors = dict(self.named_parameters())
+        self.tensors: dict[str, torch.Tensor] = dict(self.named_parameters())
 
     def is_swapped(self) -> bool:
         """Whether the model now holds other tensors under the same names."""
