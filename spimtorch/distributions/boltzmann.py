@@ -223,6 +223,11 @@ class Boltzmann(Distribution):
         seed: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        if type(self).energy is not Boltzmann.energy:
+            raise TypeError(
+                f"{type(self).__name__} overrides energy, which log Z and the samples would not "
+                "follow; write the energy as a module, and give it to Boltzmann.of"
+            )
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
         if time_limit is not None and not time_limit > 0:

@@ -11,18 +11,19 @@ from spimtorch.distributions.boltzmann import Boltzmann
 from spimtorch.distributions.components import cast, dot
 from spimtorch.distributions.estimators import contrast, first_order
 from spimtorch.distributions.jumps import jump
-from spimtorch.distributions.method import seed_or_random
+from spimtorch.distributions.method import Function, Task, seed_or_random
 from spimtorch.distributions.potentials import LowRank, Potential
 from spimtorch.distributions.sources import groups_of, potential_of_model
+from spimtorch.distributions.support import Support
 from spimtorch.kernels.chains import Chains
 from spimtorch.kernels.noise import Noise
 from spimtorch.models import MulticomponentHamiltonian
+from spimtorch.models.declared import class_name
 from spimtorch.models.precision import without_autocast
-from spimtorch.sampling.product import Product
-from spimtorch.sampling.sampler import Sampler
 
 # With weights of +0.3, the VAE of experiments/ising_layer.py lost 25 of its 64 latents.
 _FIRST_WEIGHT = 0.01
+_ROUNDING = 1e-3
 
 
 class BoltzmannLayer(nn.Module):
@@ -74,9 +75,8 @@ class BoltzmannLayer(nn.Module):
         if potential.batch_shape:
             raise ValueError("a layer's temperature must be a single number")
         self.num_spins = potential.size
-        self.sampler = Sampler(one_hot=groups_of(model) if one_hot is None else one_hot)
-        self.sampler.moves.check_size(self.num_spins)
-        self.product = Product(self.num_spins, self.sampler.moves.one_hot)
+        groups = groups_of(model) if one_hot is None else one_hot
+        self.one_hot = Support(self.num_spins, None, groups, potential.like).groups
         # Zeros mark a chain that has not started. Each remembers the target that it last served.
         shape = check_count("chains", chains), self.num_spins
         for name in ("chains", "targets"):
@@ -84,8 +84,7 @@ class BoltzmannLayer(nn.Module):
 
     def forward(self, fields: Tensor | None = None, **options: Any) -> Boltzmann:
         """The distribution in these fields [..., N]. The options are those of `Boltzmann`."""
-        groups = self.sampler.moves.one_hot
-        return Boltzmann.of(self.model, fields, self.temperature, one_hot=groups, **options)
+        return Boltzmann.of(self.model, fields, self.temperature, one_hot=self.one_hot, **options)
 
     @without_autocast
     def loss(
@@ -111,9 +110,13 @@ class BoltzmannLayer(nn.Module):
             relaxed: `spins` are the means, between -1 and 1, of independent spins to average over.
             validate: False skips the checks of values.
         """
-        potential = potential_of_model(self.model, fields, self.temperature)
+        # Through the module's call, so that the loss follows its hooks and a subclass's `forward`.
+        task = _task_of(self(fields) if validate else self(fields, validate_args=False))
+        potential = task.potential
         spins = cast(as_tensor(spins), potential.like)
-        self._check(potential, spins, relaxed, validate)
+        _check_shapes(potential, spins)
+        if validate:
+            _check_targets(task.support, spins, relaxed)
         targets = torch.where(spins > 0, 1, -1).to(torch.int8)
         each_row = rows is not None or potential.batch_shape == spins.shape[:1]
         if not each_row:
@@ -126,13 +129,13 @@ class BoltzmannLayer(nn.Module):
             if rows is None:
                 goes_on &= (self.targets[places] == targets).all(1, keepdim=True)
         starts = torch.where(goes_on, self.chains[places], targets)
-        samples = self._advance(potential, starts.to(spins), targets.to(spins))
+        samples = self._advance(task, starts.to(spins), targets.to(spins))
         if self.training:
             self.chains[places] = samples.to(torch.int8)
             self.targets[places] = targets
         if each_row:
             spins, samples = spins[None], samples[None]
-        energy = self._averaged(potential) if relaxed else potential
+        energy = _averaged(task) if relaxed else potential
         return first_order(contrast(energy, spins, samples))
 
     def get_extra_state(self) -> Tensor:
@@ -145,14 +148,16 @@ class BoltzmannLayer(nn.Module):
     def extra_repr(self) -> str:
         return f"chains={len(self.chains)}, sweeps={self.sweeps}"
 
-    def _advance(self, potential: Potential, starts: Tensor, targets: Tensor) -> Tensor:
+    def _advance(self, task: Task, starts: Tensor, targets: Tensor) -> Tensor:
+        potential = task.potential
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
         first = torch.distributed.get_rank() * len(self.chains) if distributed else 0
-        chains = Chains(starts, self.seed, self.step, first_chain=first)
-        # The model itself where it can be swept, since a copy would wait for a GPU.
-        model = self.model if isinstance(potential, LowRank) else potential.sampled_model()
-        chains = self.sampler.step(
-            model, chains, self.sweeps, self.temperature, fields=potential.fields
+        chains = task.support.sampler.step(
+            potential.sampled_model(),
+            Chains(starts, self.seed, self.step, first_chain=first),
+            self.sweeps,
+            potential.temperature,
+            fields=potential.fields,
         )
         if self.training:
             self.step = chains.step
@@ -160,20 +165,7 @@ class BoltzmannLayer(nn.Module):
         if not self.jumps or potential.is_measured:
             return spins
         noise = Noise.for_jumps(self.seed, first, chains.step, spins)
-        return jump(potential, self.product, spins, targets, noise)
-
-    def _averaged(self, potential: Potential) -> Any:
-        """⟨u⟩ of independent spins, as a function of their means."""
-        if not isinstance(potential, LowRank):
-            raise ValueError(
-                "relaxed spins need a Hamiltonian that is neither changed nor measured"
-            )
-
-        def energy(means: Tensor) -> Tensor:
-            own = potential.components().mean_energies(means, self.product)
-            return (own - dot(means, potential.fields)) / potential.temperature
-
-        return energy
+        return jump(potential, task.support.product, spins, targets, noise)
 
     def _places(self, rows: Tensor | None, count: int, validate: bool) -> Tensor:
         places = torch.arange(count) if rows is None else as_tensor(rows)
@@ -188,28 +180,50 @@ class BoltzmannLayer(nn.Module):
             )
         return places.to(self.chains.device)
 
-    def _check(self, potential: Potential, spins: Tensor, relaxed: bool, validate: bool) -> None:
-        if spins.ndim != 2 or spins.shape[1] != self.num_spins or not len(spins):
+
+def _task_of(distribution: Any) -> Task:
+    if not isinstance(distribution, Boltzmann):
+        raise TypeError(f"loss needs the layer to give a Boltzmann, got {class_name(distribution)}")
+    task = distribution._task
+    if task.support.is_clamped or task.potential.model_shape:
+        raise ValueError("loss takes neither clamps nor a batch of models or temperatures")
+    return task
+
+
+def _averaged(task: Task) -> Function:
+    """⟨u⟩ of independent spins, as a function of their means."""
+    potential = task.potential
+    if not isinstance(potential, LowRank):
+        raise ValueError("relaxed spins need a Hamiltonian that is neither changed nor measured")
+
+    def energy(means: Tensor) -> Tensor:
+        own = potential.components().mean_energies(means, task.support.product)
+        return (own - dot(means, potential.fields)) / potential.temperature
+
+    return energy
+
+
+def _check_shapes(potential: Potential, spins: Tensor) -> None:
+    size = potential.size
+    if spins.ndim != 2 or spins.shape[1] != size or not len(spins):
+        raise ValueError(f"spins must have shape [batch, {size}], got {list(spins.shape)}")
+    if potential.batch_shape not in ((), (1,), spins.shape[:1]):
+        raise ValueError(
+            f"fields must have shape [{size}] or {list(spins.shape)}, "
+            f"got {list(potential.fields.shape)}"
+        )
+
+
+def _check_targets(support: Support, spins: Tensor, relaxed: bool) -> None:
+    if relaxed and not (spins.abs() <= 1 + _ROUNDING).all():
+        raise ValueError("relaxed spins must lie between -1 and 1")
+    if not relaxed and not Boltzmann.support.check(spins).all():
+        check_spins(spins, spins.shape[1])
+    for group in support.groups:
+        if (((1 + spins[:, group]).sum(1) - 2).abs() > _ROUNDING).any():
             raise ValueError(
-                f"spins must have shape [batch, {self.num_spins}], got {list(spins.shape)}"
+                f"spins must have exactly one +1 in the group that starts at spin {group[0]}"
             )
-        if potential.batch_shape not in ((), (1,), spins.shape[:1]):
-            raise ValueError(
-                f"fields must have shape [{self.num_spins}] or {list(spins.shape)}, "
-                f"got {list(potential.fields.shape)}"
-            )
-        if not validate:
-            return
-        potential.check_values()
-        if relaxed and not (spins.abs() <= 1 + 1e-5).all():
-            raise ValueError("relaxed spins must lie between -1 and 1")
-        if not relaxed and not Boltzmann.support.check(spins).all():
-            check_spins(spins, self.num_spins)
-        for group in self.product.groups:
-            if (((1 + spins[:, group]).sum(1) - 2).abs() > 1e-3).any():
-                raise ValueError(
-                    f"spins must have exactly one +1 in the group that starts at spin {group[0]}"
-                )
 
 
 def _new_model(size: int, rank: int, seed: int) -> MulticomponentHamiltonian:

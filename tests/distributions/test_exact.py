@@ -254,6 +254,15 @@ def test_bits_and_functions_of_a_wrong_shape_are_refused():
         d.expectation(lambda spins: spins.sum(1)[:, 0])
 
 
+def test_an_overridden_energy_is_refused_rather_than_ignored():
+    class Doubled(Boltzmann):
+        def energy(self, spins):
+            return 2 * super().energy(spins)
+
+    with pytest.raises(TypeError, match="give it to Boltzmann"):
+        Doubled(*leaves())
+
+
 def test_the_hamiltonian_warns_that_it_cuts_a_graph(recwarn):
     weights, amplitudes, bias, _ = leaves()
     with pytest.warns(UserWarning, match="the given bias. spimtorch.Boltzmann"):

@@ -116,6 +116,13 @@ def test_chains_find_the_mirror_image_of_the_data():
     assert layer.chains.float().mean().abs() < 4 / 256**0.5
 
 
+def test_the_loss_follows_a_hook_on_the_layer():
+    hooked, plain = (BoltzmannLayer(5, 2, seed=0) for _ in range(2))
+    hooked.register_forward_pre_hook(lambda layer, arguments: 3 * arguments[0])
+    fields = fields_for((8,))
+    assert torch.equal(hooked.loss(STATES[:8], fields), plain.loss(STATES[:8], 3 * fields))
+
+
 def test_the_loss_refuses_what_it_would_get_wrong():
     layer = BoltzmannLayer(5, 2, chains=4, one_hot=GROUPS)
     spins, fields = STATES[:8], fields_for((8,))
