@@ -42,7 +42,7 @@ PRODUCT = 1024
 
 def benchmark_model(size: int, rank: int) -> MulticomponentHamiltonian:
     """ξ ~ Normal(0, 1/N), and λ = +1, -1, +1, ..."""
-    amplitudes = MulticomponentHamiltonian.random(size, rank).amplitudes
+    amplitudes = MulticomponentHamiltonian.random(size, rank).amplitudes.detach()
     return MulticomponentHamiltonian(1.0 - 2 * (torch.arange(rank) % 2), amplitudes).requires_grad_(
         False
     )

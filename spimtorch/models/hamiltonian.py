@@ -101,10 +101,11 @@ class MulticomponentHamiltonian(nn.Module):
         )
 
     @classmethod
+    @torch.no_grad()
     def from_dense(
         cls, couplings: Any, bias: Any = None, offset: Any = 0.0, *, rank: int | None = None
     ) -> Decomposition:
-        """Write H = -1/2 σᵀJσ - b·σ + offset as components, by eigendecomposition.
+        """Write H = -1/2 σᵀJσ - b·σ + offset as components of a new model, by eigendecomposition.
 
         Args:
             couplings: symmetric J, shape [N, N], its diagonal included.

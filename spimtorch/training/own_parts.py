@@ -36,7 +36,7 @@ def own_machine(node: dict[str, Any], usual: Machine, rank: int, seed: int) -> M
     arguments = {name: x for name, x in offered.items() if name in asked}
     if not arguments and isinstance(make.func, type) and issubclass(make.func, type(usual.model)):
         arguments = initial
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.default_generator.manual_seed(seed)
         model = _called(
             "model", make, {k: x for k, x in arguments.items() if k not in make.keywords}

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BRIEF = {"hidden": 0, "penalty": 0}
 
 
+@pytest.mark.usefixtures("rough_sampling")
 @pytest.mark.parametrize("kind", [SpimDensity, SpimClassifier])
 def test_scikit_learns_checks(kind):
     """Their data is continuous, so it is read through a threshold."""

@@ -51,6 +51,7 @@ class Wrapper(nn.Module):
         return self.inner(spins) + self.extra(spins)
 
 
+@torch.no_grad()
 def overridden(h):
     return Overridden(h.weights, h.amplitudes, h.bias, h.offset)
 

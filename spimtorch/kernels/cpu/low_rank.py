@@ -17,6 +17,9 @@ import numpy as np
 
 from spimtorch.kernels.cpu.jit import inline, kernel
 from spimtorch.kernels.cpu.packing import PackedModel
+from spimtorch.kernels.cpu.packing import pack_components as pack_components
+from spimtorch.kernels.cpu.packing import packed_order as packed_order
+from spimtorch.kernels.cpu.packing import packed_scales as packed_scales
 from spimtorch.kernels.cpu.rng import flip_threshold, gumbel, next_bits, start_stream
 from spimtorch.kernels.cpu.simd import (
     BLOCK,
