@@ -220,7 +220,7 @@ def _check_targets(support: Support, spins: Tensor, relaxed: bool) -> None:
     if not relaxed and not Boltzmann.support.check(spins).all():
         check_spins(spins, spins.shape[1])
     for group in support.groups:
-        if (((1 + spins[:, group]).sum(1) - 2).abs() > _ROUNDING).any():
+        if (((1 + spins[:, list(group)]).sum(1) - 2).abs() > _ROUNDING).any():
             raise ValueError(
                 f"spins must have exactly one +1 in the group that starts at spin {group[0]}"
             )
