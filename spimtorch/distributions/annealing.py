@@ -18,11 +18,11 @@ from spimtorch.distributions.support import Support
 from spimtorch.kernels.chains import Chains
 from spimtorch.models import MulticomponentHamiltonian
 from spimtorch.models.hamiltonian import quadratic_form
+from spimtorch.sampling.equilibrium.base import ALIGNING_FIELD
 from spimtorch.sampling.equilibrium.general import GeneralTarget, is_computed
 from spimtorch.sampling.equilibrium.target import Target
 from spimtorch.sampling.tempering import Annealer
 
-_ALIGNING_FIELD = 20.0  # no spin opposes it
 _FIRST_STEPS = 8
 _MOST_STEPS = 1024
 _STEPS_A_ROW = 32  # Python's share of so many steps is about the time of one short `equilibrate`
@@ -114,7 +114,7 @@ class Rows:
         """[rows, scouts + 1, N]: the scouts under each row's clamps, and one along its fields."""
         shared = scouts.expand(len(self.fields), -1, -1)
         directions = torch.cat([shared, self.fields[:, None].sign()], 1)
-        return self.support().draw(_ALIGNING_FIELD * directions, seed)
+        return self.support().draw(ALIGNING_FIELD * directions, seed)
 
     def parts(self, chains: int) -> tuple[Tensor, ...]:
         """The numbers of the rows, in parts that are small enough for so many chains each."""

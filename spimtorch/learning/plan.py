@@ -57,11 +57,10 @@ class LearnerPlan:
     @property
     def uses_plain_adam(self) -> bool:
         """Whether it is persistent chains under the package's Adam, without weight decay."""
+        if self.objective is not PersistentContrastiveDivergence or self.settings.get("optimizer"):
+            return False
         rates = self.rates or Rates()
-        own = self.objective is not PersistentContrastiveDivergence or self.settings.get(
-            "optimizer"
-        )
-        return not own and rates.name == "adam" and not rates.l2_amplitudes
+        return rates.name == "adam" and not rates.l2_amplitudes
 
     def label_weight(self, recipe: Recipe, given: float | None = None) -> float:
         """The `given` one, or else that of `settings`, or else the recipe's."""

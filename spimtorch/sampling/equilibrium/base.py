@@ -16,7 +16,7 @@ from spimtorch.sampling.bounds import log_partition_bound
 from spimtorch.sampling.product import Product
 from spimtorch.sampling.sampler import Sampler
 
-_ALIGNING_FIELD = 20.0  # the mean |field| that starts a scout: no spin of that field opposes it
+ALIGNING_FIELD = 20.0  # the mean |field| that starts a scout: no spin of that field opposes it
 
 
 class BaseTarget(ABC):
@@ -133,7 +133,7 @@ class BaseTarget(ABC):
         scales = (
             directions.abs().mean(1, keepdim=True).clamp(min=torch.finfo(directions.dtype).tiny)
         )
-        return self.chains_at(self.cast(_ALIGNING_FIELD * directions / scales))
+        return self.chains_at(self.cast(ALIGNING_FIELD * directions / scales))
 
     def cast(self, values: Tensor) -> Tensor:
         """In the states' dtype and on their device, which may not have float64."""
